@@ -1,0 +1,47 @@
+"""Choose where torch computes, and in what precision."""
+
+from __future__ import annotations
+
+import re
+
+import torch
+import torch.nn.functional as F
+
+from .errors import InputError
+
+
+def choose_device(name: str) -> torch.device:
+    """The named device or, for "auto", the first of CUDA, MPS and CPU that runs the operations we need."""
+    if name == "auto":
+        return torch.device(next((kind for kind in ("cuda", "mps") if _fault(kind) is None), "cpu"))
+    if not re.fullmatch(r"cpu|mps|cuda(:\d+)?", name):
+        raise InputError(f"There is no device '{name}'. Choose auto, cpu, cuda, cuda:N or mps.")
+    if name != "cpu" and (fault := _fault(name)):
+        raise InputError(f"The device '{name}' cannot be used: {fault}. Choose auto or cpu.")
+    return torch.device(name)
+
+
+def _fault(name: str) -> str | None:
+    """Why a device cannot be used. A card can be "available" and still run no kernel, so try real ones."""
+    if not (torch.backends.mps.is_available() if name == "mps" else torch.cuda.is_available()):
+        return "torch finds no such device"
+    try:
+        volume = torch.ones(1, 1, 4, 4, 4, device=name, requires_grad=True)
+        where = torch.zeros(1, 2, 2, 2, 3, device=name, requires_grad=True)
+        filtered = F.conv3d(volume, torch.ones(1, 1, 3, 3, 3, device=name), padding=1)
+        sampled = F.grid_sample(filtered, where, padding_mode="border", align_corners=True)
+        total = (sampled @ sampled).cos().sum()
+        total.backward()
+        total.item()
+    except (RuntimeError, AssertionError) as error:
+        return str(error).strip().splitlines()[0]
+    return None
+
+
+def fast_precision(device: torch.device) -> torch.dtype:
+    """bfloat16 where the hardware has it; emulated, it is slower than float32."""
+    if device.type == "cuda":
+        native = torch.cuda.get_device_capability(device)[0] >= 8
+    else:
+        native = device.type == "cpu" and getattr(torch.cpu, "_is_avx512_bf16_supported", lambda: False)()
+    return torch.bfloat16 if native else torch.float32

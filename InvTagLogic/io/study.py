@@ -1,0 +1,41 @@
+"""Tagged scans as the solver takes them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ..geometry import Grid
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """One tagged acquisition, on its own grid, whose axes are orthogonal.
+
+    Each frame is a float32 array of `grid.shape` in the file's own intensities, and may be read only when asked for.
+    NaN marks a voxel that was not measured.
+    """
+
+    name: str
+    grid: Grid
+    frames: Sequence[np.ndarray]
+    files: tuple[Path, ...] = ()
+    slice_thickness_mm: float | None = None
+    """Along voxel axis 2, where a header gives it."""
+    tag_spacing_hint_mm: float | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """Series of the same motion, with equal numbers of frames. The first series fixes the position."""
+
+    series: tuple[Series, ...]
+    frame_times_ms: tuple[float, ...] | None = None
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def frame_count(self) -> int:
+        return len(self.series[0].frames)
