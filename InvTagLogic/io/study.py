@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -26,6 +27,11 @@ class Series:
     slice_thickness_mm: float | None = None
     """Along voxel axis 2, where a header gives it."""
     tag_spacing_hint_mm: float | None = None
+    frame_digests: tuple[str, ...] = ()
+    """Kept from loading, so that the frames need not be read again to tell whether they changed."""
+
+    def voxel_digest(self) -> str:
+        return "".join(self.frame_digests or map(frame_digest, self.frames))
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,3 +45,7 @@ class Study:
     @property
     def frame_count(self) -> int:
         return len(self.series[0].frames)
+
+
+def frame_digest(voxels: np.ndarray) -> str:
+    return hashlib.sha256(np.ascontiguousarray(voxels.T).data).hexdigest()

@@ -1,0 +1,116 @@
+"""Show a run's progress as a bar, as JSON lines, or not at all."""
+
+from __future__ import annotations
+
+import json
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from ..progress import Progress
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
+
+STYLES = ("bar", "json", "none")
+
+
+def write_event(event: str, **fields: Any) -> None:
+    print(json.dumps({"event": event, **fields}), flush=True)
+
+
+class TimeLeft:
+    """Extrapolates the pace so far. Stages that a resumed run skips say nothing of the pace, and are left out."""
+
+    _FASTEST_SHARE_PER_SECOND = 1.0
+
+    def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
+        self._clock = clock
+        self._last: tuple[float, float] | None = None
+        self._seconds = self._share = 0.0
+
+    def update(self, fraction: float) -> float | None:
+        now = self._clock()
+        if self._last is not None:
+            seconds, share = now - self._last[0], fraction - self._last[1]
+            self._seconds += seconds
+            if share < 0.02 or share <= seconds * self._FASTEST_SHARE_PER_SECOND:
+                self._share += share
+        self._last = now, fraction
+        return (1 - fraction) * self._seconds / self._share if self._share >= 0.03 else None
+
+
+class ProgressOutput:
+    """A progress callback for the terminal. Use it in a `with`, so that the bar ends its line."""
+
+    def __init__(self, style: str) -> None:
+        self._style = style
+        self._time_left = TimeLeft()
+        self._bar: tqdm | None = None
+        self._stage = ""
+        self._warned: set[str] = set()
+
+    def __enter__(self) -> ProgressOutput:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._close_bar()
+
+    def __call__(self, progress: Progress) -> None:
+        fraction = float(progress.fraction)
+        seconds = self._time_left.update(fraction)
+        if self._style == "json":
+            left = None if seconds is None else round(seconds, 1)
+            write_event(
+                "progress", stage=progress.stage, fraction=round(fraction, 4), seconds_left=left, device=progress.device
+            )
+        elif self._style == "bar":
+            left_text = "" if seconds is None else f", {duration_text(seconds)} left"
+            text = f"{progress.stage} ({progress.device}{left_text})"
+            if sys.stderr.isatty():
+                self._draw_bar(fraction, text)
+            elif progress.stage != self._stage:  # a log file gets one line per stage
+                print(f"{fraction:4.0%} {text}", file=sys.stderr, flush=True)
+        self._stage = progress.stage
+
+    def warn(self, message: str) -> None:
+        if message in self._warned:
+            return
+        self._warned.add(message)
+        if self._style == "json":
+            write_event("warning", message=message)
+        else:
+            self.note(f"Warning: {message}")
+
+    def note(self, message: str) -> None:
+        if self._bar is not None:
+            self._bar.clear()
+        print(message, file=sys.stderr, flush=True)
+
+    def done(self, out: Path) -> None:
+        self._close_bar()
+        if self._style == "json":
+            write_event("done", out=str(out))
+        elif self._style == "bar":
+            self.note(f"The result is in {out}")
+
+    def _draw_bar(self, fraction: float, text: str) -> None:
+        from tqdm import tqdm
+
+        if self._bar is None:
+            self._bar = tqdm(total=1, bar_format="{percentage:3.0f}% |{bar:20}| {elapsed} {desc}", dynamic_ncols=True)
+        self._bar.n = min(fraction, 1.0)
+        self._bar.set_description_str(text)
+
+    def _close_bar(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+            self._bar = None
+
+
+def duration_text(seconds: float) -> str:
+    if seconds < 90:
+        return f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 5400 else f"{seconds / 3600:.1f} h"

@@ -1,0 +1,80 @@
+"""Write a result's files, one after another, while the next is being made."""
+
+from __future__ import annotations
+
+import re
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import partial
+from operator import getitem
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..geometry import Volume
+from .atomic import write_text
+from .result_layout import ANATOMY, CINE, FROM_REFERENCE, INFO, TO_REFERENCE, is_inner_path
+from .volumes import write_volume
+
+if TYPE_CHECKING:
+    from .result import Result
+
+# Rounding to a power of two zeroes a float's last bits, which halves the files.
+_MOTION_STEP_MM = 2.0**-12
+_INTENSITY_BITS = 14
+_WRITERS = 2
+
+
+def planned_files(result: Result) -> dict[str, Callable[[], Volume | str]]:
+    """What makes each file. A frame's files are together, so that their makers can share work."""
+    for name in result.extras:
+        if not is_inner_path(name) or name == INFO:
+            raise ValueError(f"'{name}' cannot be the name of a file in a result")
+    files: dict[str, Callable[[], Volume | str]] = {ANATOMY: lambda: result.anatomy}
+    for name, frames in ((TO_REFERENCE, result.to_reference), (FROM_REFERENCE, result.from_reference)):
+        files |= {name.format(n): partial(getitem, frames, n) for n in range(len(frames))}
+    files |= {CINE.format(n): partial(getitem, result.cine, n) for n in range(len(result.cine))}
+    return dict(sorted((files | result.extras).items(), key=lambda item: _frame_of(item[0])))
+
+
+def write_files(
+    files: dict[str, Callable[[], Volume | str]], folder: Path, on_progress: Callable[[float], None]
+) -> None:
+    pending: deque[Future[None]] = deque()
+    with ThreadPoolExecutor(_WRITERS) as pool:
+        for number, (name, make) in enumerate(files.items()):
+            on_progress(number / len(files))
+            content = make()
+            if len(pending) == _WRITERS:
+                pending.popleft().result()
+            pending.append(pool.submit(_write, content, name, folder))
+        for job in pending:
+            job.result()
+
+
+def _frame_of(name: str) -> float:
+    number = re.search(r"_(\d+)\.\w+$", name)
+    return int(number[1]) if number else np.inf
+
+
+def _write(content: Volume | str, name: str, folder: Path) -> None:
+    if isinstance(content, str):
+        write_text(content, folder / name)
+        return
+    if name.startswith("motion/"):
+        content = _rounded(content, _MOTION_STEP_MM)
+    elif name == ANATOMY or name.startswith("cine/"):
+        brightest = max(float(content.voxels.max()), -float(content.voxels.min()))
+        if 1e-30 < brightest < np.inf:
+            content = _rounded(content, 2.0 ** (np.ceil(np.log2(brightest)) - _INTENSITY_BITS))
+    write_volume(content, folder / name)
+
+
+def _rounded(volume: Volume, step: float) -> Volume:
+    voxels = np.multiply(volume.voxels, np.float32(1 / step), dtype=np.float32)
+    np.rint(voxels, out=voxels)
+    voxels *= np.float32(step)
+    voxels += np.float32(0)  # -0.0 becomes 0.0, so that air is one run of zero bytes
+    return Volume(voxels, volume.grid)
