@@ -20,6 +20,8 @@ from .progress_output import write_event
 # Each is the module of that name in this package, with `add_arguments(parser)` and `run(args)`.
 COMMANDS = {
     "reconstruct": "estimate anatomy, cine, motion and blur from tagged scans",
+    "simulate": "write tagged scans with known truth",
+    "evaluate": "score a result against the truth of a simulated case",
     "train-prior": "train a diffusion prior on a folder of volumes",
 }
 

@@ -1,0 +1,1 @@
+"""Simulated cases, scores, baselines and the benchmark."""
