@@ -20,8 +20,17 @@ from .progress_output import write_event
 # Each is the module of that name in this package, with `add_arguments(parser)` and `run(args)`.
 COMMANDS = {
     "reconstruct": "estimate anatomy, cine, motion and blur from tagged scans",
+    "inspect": "show what was found in the scans, and the time and memory a run would take",
+    "demo": "tag the shipped head, reconstruct it, and print the scores",
     "simulate": "write tagged scans with known truth",
     "evaluate": "score a result against the truth of a simulated case",
+    "baseline": "run a method that InvTag is compared with on a simulated case",
+    "regions": "give strain curves for the regions of a segmentation",
+    "cardiac": "give the strain and rotation of the left ventricle's wall",
+    "carry": "carry labels or markups from the first frame through the others",
+    "export": "write a result as time series for ParaView",
+    "report": "draw the report of a result again",
+    "benchmark": "remake the tables of the paper for the presets and the baselines",
     "train-prior": "train a diffusion prior on a folder of volumes",
 }
 

@@ -41,11 +41,35 @@ def add_settings(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--seed", type=_seed, default=0, metavar="N", help="the same seed gives the same result")
     parser.add_argument("--tag-spacing", type=_length_mm, metavar="MM", help="a hint; the spacing is estimated")
     parser.add_argument("--prior", metavar="NAME_OR_FILE", help="head (the default), tv, or a file from train-prior")
+    parser.add_argument("--uncertainty", action="store_true", help="also estimate the error of anatomy and motion")
+    parser.add_argument(
+        "--set",
+        type=_override,
+        action="append",
+        default=[],
+        dest="overrides",
+        metavar="NAME=VALUE",
+        help="change one setting of the preset; may be repeated",
+    )
 
 
 def settings_from(args: argparse.Namespace) -> dict[str, Any]:
     """The arguments of `reconstruct` that decide the result. The device is not one: a run may resume on another."""
-    return {"preset": args.preset, "seed": args.seed, "tag_spacing_mm": args.tag_spacing, "prior": args.prior}
+    return {
+        "preset": args.preset,
+        "seed": args.seed,
+        "tag_spacing_mm": args.tag_spacing,
+        "prior": args.prior,
+        "overrides": dict(args.overrides) or None,
+        "uncertainty": args.uncertainty,
+    }
+
+
+def _override(text: str) -> tuple[str, str]:
+    name, _, value = (part.strip() for part in text.partition("="))
+    if not name or not value:
+        raise argparse.ArgumentTypeError(f"'{text}' is not NAME=VALUE")
+    return name, value
 
 
 def _seed(text: str) -> int:

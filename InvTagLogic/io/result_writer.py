@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import re
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
-from operator import getitem
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -33,9 +32,9 @@ def planned_files(result: Result) -> dict[str, Callable[[], Volume | str]]:
         if not is_inner_path(name) or name == INFO:
             raise ValueError(f"'{name}' cannot be the name of a file in a result")
     files: dict[str, Callable[[], Volume | str]] = {ANATOMY: lambda: result.anatomy}
-    for name, frames in ((TO_REFERENCE, result.to_reference), (FROM_REFERENCE, result.from_reference)):
-        files |= {name.format(n): partial(getitem, frames, n) for n in range(len(frames))}
-    files |= {CINE.format(n): partial(getitem, result.cine, n) for n in range(len(result.cine))}
+    sequences = {TO_REFERENCE: result.to_reference, FROM_REFERENCE: result.from_reference, CINE: result.cine}
+    for name, frames in sequences.items():
+        files |= {name.format(n): partial(_frame, frames, n) for n in range(len(frames))}
     return dict(sorted((files | result.extras).items(), key=lambda item: _frame_of(item[0])))
 
 
@@ -52,6 +51,10 @@ def write_files(
             pending.append(pool.submit(_write, content, name, folder))
         for job in pending:
             job.result()
+
+
+def _frame(frames: Sequence[Volume], number: int) -> Volume:
+    return frames[number]
 
 
 def _frame_of(name: str) -> float:

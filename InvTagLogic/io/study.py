@@ -29,6 +29,8 @@ class Series:
     tag_spacing_hint_mm: float | None = None
     frame_digests: tuple[str, ...] = ()
     """Kept from loading, so that the frames need not be read again to tell whether they changed."""
+    file_names: tuple[str, ...] = ()
+    """The names of `files` as a result may show them: with no folder, and nothing of the patient."""
 
     def voxel_digest(self) -> str:
         return "".join(self.frame_digests or map(frame_digest, self.frames))
@@ -41,6 +43,10 @@ class Study:
     series: tuple[Series, ...]
     frame_times_ms: tuple[float, ...] | None = None
     warnings: tuple[str, ...] = ()
+    left_out: tuple[str, ...] = ()
+    """A sentence for each image or series that was found and not used. These hold paths: not for a result."""
+    other_files: tuple[Path, ...] = ()
+    """Files that were found and are no scans."""
 
     @property
     def frame_count(self) -> int:

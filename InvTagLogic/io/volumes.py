@@ -28,6 +28,10 @@ def volume_suffix(path: Path) -> str:
     return next((suffix for suffix in VOLUME_SUFFIXES if path.name.lower().endswith(suffix)), "")
 
 
+def volume_stem(path: Path) -> str:
+    return path.name[: len(path.name) - len(volume_suffix(path))]
+
+
 def read_volume(path: str | Path) -> Volume:
     """A NRRD, NIfTI or MetaImage file in its own voxel order and type. A 2D image becomes one slice."""
     path = Path(path)

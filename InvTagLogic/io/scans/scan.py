@@ -1,0 +1,126 @@
+"""What the headers say of a file or a series, before any voxel is read."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...errors import InputError
+from ...geometry import Grid
+from ..limits import MAX_AXIS_VOXELS, MAX_EXTENT_MM, MAX_FRAME_VOXELS, MAX_FRAMES
+
+_MIN_EXTENT_MM = 2
+_MAX_SKEW = 1e-3
+
+
+class NotAScan(InputError):
+    """A sound file of another kind. In a folder it is passed over."""
+
+
+@dataclass(frozen=True)
+class Frame:
+    file: Path
+    read: Callable[[], np.ndarray]
+    """Gives a new float32 array, indexed [i, j, k]."""
+    number_in_file: int | None = None
+    time_ms: float | None = None
+
+    def label(self, with_folder: bool = True) -> str:
+        file = str(self.file) if with_folder else self.file.name
+        return file if self.number_in_file is None else f"frame {self.number_in_file} of {file}"
+
+
+@dataclass(frozen=True, eq=False)
+class Scan:
+    name: str
+    grid: Grid
+    frames: tuple[Frame, ...]
+    files: tuple[Path, ...]
+    slice_thickness_mm: float | None = None
+    tag_spacing_hint_mm: float | None = None
+    says_tagged: bool | None = None
+    """Whether the scanner's header speaks of tags; None where there is no such header."""
+    exam: str | None = None
+    patient_words: frozenset[str] = frozenset()
+    """The patient's names and number, to be kept out of the result."""
+    frame_numbers: tuple[int, ...] | None = None
+    """As the file names count them."""
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def label(self) -> str:
+        return f"'{self.name}' ({self.files[0]}{', ...' if len(self.files) > 1 else ''})"
+
+
+def damaged(path: Path, cause: object) -> InputError:
+    return InputError(f"{path} is damaged or cut short ({str(cause).strip(' .')}). Copy or export it again.")
+
+
+def check_size(source: object, shape: Sequence[int], frames: int) -> None:
+    size = " x ".join(map(str, shape))
+    if min(*shape, frames) < 1:
+        raise InputError(f"{source} holds no voxels: its header gives {frames} frames of {size}. Export it again.")
+    if max(shape) > MAX_AXIS_VOXELS or math.prod(shape) > MAX_FRAME_VOXELS:
+        raise InputError(
+            f"{source} is too large: its header claims {size} voxels, and the limits are {MAX_AXIS_VOXELS} along an "
+            f"axis and {MAX_FRAME_VOXELS:,} in a frame. Crop it, or export it again if the header is wrong."
+        )
+    if frames > MAX_FRAMES:
+        raise InputError(f"{source} claims {frames} frames, and the limit is {MAX_FRAMES}. Export fewer.")
+
+
+def checked_grid(source: object, shape: Sequence[int], affine: np.ndarray) -> Grid:
+    """The grid of a header, with the rounding errors of its right angles taken out."""
+    grid = Grid(tuple(int(n) for n in shape), np.asarray(affine, float))
+    if not np.isfinite(grid.affine).all() or grid.spacing_mm.min() < 1e-6:
+        raise InputError(f"{source} gives no usable voxel size or position. Export it again.")
+    extent_mm = float((grid.spacing_mm * grid.shape).max())
+    if not _MIN_EXTENT_MM <= extent_mm <= MAX_EXTENT_MM:
+        raise InputError(
+            f"{source} claims to be {extent_mm:.3g} mm across, and the limits are {_MIN_EXTENT_MM} and "
+            f"{MAX_EXTENT_MM} mm. Correct the voxel size or its unit in the header."
+        )
+    axes = grid.axes
+    if grid.shape.count(1) == 1:  # a lone slice has no third direction to get wrong
+        thin = grid.shape.index(1)
+        normal = np.cross(axes[:, thin - 2], axes[:, thin - 1])
+        axes[:, thin] = -normal if normal @ axes[:, thin] < 0 else normal
+    skew = np.abs(axes.T @ axes - np.eye(3)).max()
+    if skew > _MAX_SKEW:
+        raise InputError(
+            f"{source} lies on a sheared grid, {math.degrees(math.asin(min(skew, 1))):.1f} degrees off square, as from "
+            "a gantry tilt or an affine registration. Export the original scan, or resample it to a square grid."
+        )
+    left, _, right = np.linalg.svd(axes)
+    return Grid.from_axes(grid.shape, left @ right if skew > 1e-12 else axes, grid.spacing_mm, grid.origin_mm)
+
+
+def number_within(value: Any, low: float, high: float) -> float | None:
+    """Headers hold empty strings, text and absurd values where a number should be."""
+    try:
+        return float(value) if low <= float(value) <= high else None
+    except (TypeError, ValueError):
+        return None
+
+
+def rising_times_ms(values: Any, count: int, unit_ms: float = 1.0) -> list[float | None]:
+    """One time per frame, or None for each where the header's list cannot be that."""
+    times = [number_within(value, -1e9, 1e9) for value in values] if isinstance(values, list) else []
+    known = [time * unit_ms for time in times if time is not None]
+    if len(times) == len(known) == count and all(np.diff(known) > 0):
+        return [round(time, 6) for time in known]
+    return [None] * count
+
+
+def speaks_of_tags(*texts: object) -> bool:
+    return any(re.search(r"(?<![a-z])(?i:tag)|Tag|TAG|(?i:tagg|spamm|dante)", str(text)) for text in texts)
+
+
+def no_position_warning(path: Path) -> str:
+    return f"{path.name} does not say where it lies in the patient, so left and right may be wrong."
