@@ -1,0 +1,1 @@
+"""Strain of the left ventricle's wall in short-axis slices."""

@@ -1,0 +1,202 @@
+"""When not to trust a result: a verdict for each frame, and a sentence for each fault."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, dataclass
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+
+from ..misfit import Misfit
+from .figures import Fit, folded_percent, tracks_mm
+from .strain_maps import StrainMaps
+
+VERDICTS = GOOD, DOUBTFUL, BAD = "good", "doubtful", "bad"
+
+# Each pair holds the limits for "doubtful" and "bad". docs/analysis.md gives what sound and faulty runs score.
+UNEXPLAINED_PERCENT = 12.0, 20.0
+SLIPPED_PERCENT = 5.0, 15.0
+FOLDED_PERCENT = 0.1, 1.0
+TAG_CONTRAST = 0.08, 0.04
+TAGS_TO_NOISE = 0.5, 0.25
+CONTRAST_RISE = 0.05
+LEAST_STEP_MM = 0.3
+
+
+@dataclass(frozen=True)
+class Finding:
+    frames: dict[int, str]
+    """The verdict that it gives to each frame that it touches."""
+    reason: str
+    sentence: str
+
+
+def check_quality(strain: StrainMaps, misfit: Sequence[Sequence[Misfit]]) -> tuple[dict[str, Any], list[str]]:
+    """`quality` for result.json, and the warnings. `misfit` is indexed [frame][series]."""
+    result = strain.result
+    series = result.info["series"]
+    fits = [[Fit.of(one) for one in frame] for frame in misfit]
+    folded = [folded_percent(strain, frame) for frame in range(len(fits))]
+    slipped = [max((fit.slipped_percent for fit in frame if fit), default=0.0) for frame in fits]
+    findings = [
+        *_empty(series, fits),
+        *_foreign(series, fits),
+        *_faded(series, fits),
+        *_out_of_order(series, tracks_mm(result.from_reference, strain.tissue)),
+        *_poorly_fitted(fits),
+        *_slipped(slipped),
+        *_folded(folded),
+        *_at_bounds(series, len(fits)),
+    ]
+    findings = [finding for finding in findings if finding.frames]
+    frames = []
+    for frame, frame_fits in enumerate(fits):
+        own = [finding for finding in findings if frame in finding.frames]
+        frames.append(
+            {
+                "verdict": max((finding.frames[frame] for finding in own), key=VERDICTS.index, default=GOOD),
+                "reasons": list(dict.fromkeys(finding.reason for finding in own)),
+                "folded_percent": round(folded[frame], 3),
+                "slipped_percent": round(slipped[frame], 3),
+                "series": [_figures(fit, s["fading"][frame]) for fit, s in zip(frame_fits, series, strict=True)],
+            }
+        )
+    return {"frames": frames}, [finding.sentence for finding in findings]
+
+
+def _figures(fit: Fit | None, fading: dict[str, float]) -> dict[str, float | None]:
+    figures = asdict(fit) if fit else dict.fromkeys(Fit.__dataclass_fields__)
+    figures["tag_contrast"] = fading["contrast"]
+    return {name: None if value is None else round(float(value), 3) for name, value in figures.items()}
+
+
+def _empty(series: list[dict[str, Any]], fits: list[list[Fit | None]]) -> Iterator[Finding]:
+    for n, one in enumerate(series):
+        frames = {frame: BAD for frame, frame_fits in enumerate(fits) if frame_fits[n] is None}
+        sentence = f"Series {one['name']} has no signal in {_named(frames)}. Check its files and its position."
+        yield Finding(frames, "no signal", sentence)
+
+
+def _foreign(series: list[dict[str, Any]], fits: list[list[Fit | None]]) -> Iterator[Finding]:
+    """Nothing has moved in frame 0, so what is unexplained there is not the tracking's fault."""
+    unexplained = [fit.unexplained_percent if fit else 0.0 for fit in fits[0]]
+    if verdict := _above(max(unexplained), UNEXPLAINED_PERCENT):
+        yield Finding(
+            dict.fromkeys(range(len(fits)), verdict),
+            "series disagree",
+            f"No one anatomy explains the first frame: {max(unexplained):.0f}% of the signal of series "
+            f"{series[int(np.argmax(unexplained))]['name']} is left over. Check that all series show the same "
+            "subject in the same position.",
+        )
+
+
+def _faded(series: list[dict[str, Any]], fits: list[list[Fit | None]]) -> Iterator[Finding]:
+    frames: dict[int, str] = {}
+    names: dict[str, None] = {}
+    for frame, frame_fits in enumerate(fits):
+        for one, fit in zip(series, frame_fits, strict=True):
+            verdicts = [_below(one["fading"][frame]["contrast"], TAG_CONTRAST)]
+            if fit and fit.tags_to_noise is not None:
+                verdicts.append(_below(fit.tags_to_noise, TAGS_TO_NOISE))
+            if any(verdicts):
+                frames[frame] = BAD if BAD in (*verdicts, frames.get(frame)) else DOUBTFUL
+                names[one["name"]] = None
+    yield Finding(
+        frames,
+        "tags faded",
+        f"The tags of series {_listed(list(names))} have faded away in {_named(frames)}, so the motion there "
+        "rests on the anatomy alone. Do not use its strain.",
+    )
+
+
+def _out_of_order(series: list[dict[str, Any]], tracks: np.ndarray) -> Iterator[Finding]:
+    for one in series:
+        contrast = np.array([fading["contrast"] for fading in one["fading"]])
+        rises = np.flatnonzero(np.diff(contrast) > CONTRAST_RISE).tolist()
+        frames = {frame + later: BAD for frame in rises for later in (0, 1)}
+        yield Finding(
+            frames,
+            "out of order",
+            f"The tags of series {one['name']} grow stronger over {_named(frames)}, but tags can only fade. "
+            "Check the order of the frames.",
+        )
+    steps = np.diff(tracks, axis=0).reshape(len(tracks) - 1, tracks[0].size)
+    lengths = np.linalg.norm(steps, axis=1)
+    turns_back = (steps[1:] * steps[:-1]).sum(1) < -0.7 * lengths[1:] * lengths[:-1]
+    turns_back &= np.minimum(lengths[1:], lengths[:-1]) > LEAST_STEP_MM * np.sqrt(tracks.shape[1])
+    twice = np.flatnonzero(turns_back[1:] & turns_back[:-1]).tolist()
+    frames = {frame + later: DOUBTFUL for frame in twice for later in (1, 2)}
+    yield Finding(
+        frames,
+        "out of order",
+        f"The motion runs backwards and then forwards again over {_named(frames)}. Check the order of the frames.",
+    )
+
+
+def _poorly_fitted(fits: list[list[Fit | None]]) -> Iterator[Finding]:
+    worst = [max((fit.unexplained_percent for fit in frame if fit), default=0.0) for frame in fits]
+    frames = _over(worst, UNEXPLAINED_PERCENT)
+    yield Finding(
+        frames,
+        "poor fit",
+        f"The model leaves up to {max(worst):.0f}% of the signal unexplained in {_named(frames)}. "
+        "Compare the fitted tag lines with the scans there.",
+    )
+
+
+def _slipped(slipped: list[float]) -> Iterator[Finding]:
+    frames = _over(slipped, SLIPPED_PERCENT)
+    yield Finding(
+        frames,
+        "tracking slipped",
+        f"The tracking has slipped off the tags in up to {max(slipped):.0f}% of the tissue in {_named(frames)}. "
+        "Tissue may have moved by over half a tag period between frames: use more frames or wider tags.",
+    )
+
+
+def _folded(folded: list[float]) -> Iterator[Finding]:
+    frames = _over(folded, FOLDED_PERCENT)
+    yield Finding(
+        frames,
+        "folds",
+        f"The motion folds up to {max(folded):.1f}% of the tissue over itself in {_named(frames)}, which tissue "
+        "cannot do. Do not use the strain there.",
+    )
+
+
+def _at_bounds(series: list[dict[str, Any]], frame_count: int) -> Iterator[Finding]:
+    for one in series:
+        if names := one.get("at_bounds"):
+            yield Finding(
+                dict.fromkeys(range(frame_count), DOUBTFUL),
+                "estimate at its bound",
+                f"For series {one['name']}, the estimate of {_listed(names)} ended at the limit of what is allowed, "
+                "so the model may not suit these scans.",
+            )
+
+
+def _above(value: float, limits: tuple[float, float]) -> str | None:
+    return None if value <= limits[0] else DOUBTFUL if value <= limits[1] else BAD
+
+
+def _below(value: float, limits: tuple[float, float]) -> str | None:
+    return _above(-value, (-limits[0], -limits[1]))
+
+
+def _over(values: list[float], limits: tuple[float, float]) -> dict[int, str]:
+    return {frame: verdict for frame, value in enumerate(values) if (verdict := _above(value, limits))}
+
+
+def _named(frames: dict[int, str]) -> str:
+    """Such as "frame 2" or "frames 1 and 3 to 5"."""
+    parts = []
+    for _, pairs in groupby(enumerate(sorted(frames)), lambda pair: pair[1] - pair[0]):
+        run = [str(frame) for _, frame in pairs]
+        parts += [f"{run[0]} to {run[-1]}"] if len(run) > 2 else run
+    return f"frame{'s' * (len(frames) > 1)} {_listed(parts)}"
+
+
+def _listed(words: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))

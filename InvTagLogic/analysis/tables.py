@@ -1,0 +1,37 @@
+"""Tidy CSV files that are safe to open in a spreadsheet."""
+
+from __future__ import annotations
+
+import csv
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError
+
+FORMULA_STARTS = ("=", "+", "-", "@")
+
+
+def write_csv(rows: Sequence[Any], path: Path | str) -> None:
+    """Named tuples of one kind, under their field names. A missing value is an empty cell."""
+    path = Path(path)
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        # Without the byte order mark, Excel garbles names that are not ASCII.
+        with path.open("w", newline="", encoding="utf-8-sig") as file:
+            writer = csv.writer(file)
+            writer.writerow(rows[0]._fields)
+            writer.writerows([_cell(value) for value in row] for row in rows)
+    except OSError as error:
+        raise InputError(f"{path} cannot be written ({error.strerror}). Close it, or choose another file.") from error
+
+
+def _cell(value: object) -> object:
+    if isinstance(value, str):
+        # Some spreadsheets also split cells at semicolons, tabs and line breaks, quoted or not.
+        parts = " ".join(value.split()).split(";")
+        return ";".join("'" + part if part.lstrip(' "').startswith(FORMULA_STARTS) else part for part in parts)
+    if isinstance(value, float):
+        return f"{value:.6g}" if math.isfinite(value) else ""
+    return value
