@@ -4,6 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from .geometry import Volume
 
 
 @dataclass(frozen=True)
@@ -13,6 +17,8 @@ class Progress:
     fraction: float
     """The share of the whole run that is done, in time, from 0 to 1."""
     device: str
+    finished_frame: tuple[int, Callable[[], Volume]] | None = None
+    """A frame that was just tracked, and what makes a first look at its cine. Call that at once or not at all."""
 
 
 ProgressCallback = Callable[[Progress], None]
