@@ -6,8 +6,8 @@ BIN := .venv/bin
 demo: .venv/installed
 	$(BIN)/invtag demo --out demo --overwrite
 
-test: lint
-	$(BIN)/pytest
+test: lint .venv/installed-ants
+	INVTAG_ANTS_PYTHON=$(CURDIR)/.venv/ants/bin/python $(BIN)/pytest
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -23,5 +23,11 @@ lint: .venv/installed-dev
 	touch $@
 
 .venv/installed-dev: .venv/installed
-	$(BIN)/pip install --quiet --editable ".[dev]"
+	$(BIN)/pip install --quiet --editable ".[medforj,dev]"
+	touch $@
+
+# antspyx holds numpy and scipy back, so the SyN baselines get an environment of their own.
+.venv/installed-ants: | .venv/installed
+	$(PYTHON) -m venv .venv/ants
+	.venv/ants/bin/pip install --quiet antspyx
 	touch $@
