@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass
-from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -12,8 +11,7 @@ import numpy as np
 from ..misfit import Misfit
 from .figures import Fit, folded_percent, tracks_mm
 from .strain_maps import StrainMaps
-
-VERDICTS = GOOD, DOUBTFUL, BAD = "good", "doubtful", "bad"
+from .verdicts import BAD, DOUBTFUL, GOOD, VERDICTS, listed, named_frames
 
 # Each pair holds the limits for "doubtful" and "bad". docs/analysis.md gives what sound and faulty runs score.
 UNEXPLAINED_PERCENT = 12.0, 20.0
@@ -75,7 +73,7 @@ def _figures(fit: Fit | None, fading: dict[str, float]) -> dict[str, float | Non
 def _empty(series: list[dict[str, Any]], fits: list[list[Fit | None]]) -> Iterator[Finding]:
     for n, one in enumerate(series):
         frames = {frame: BAD for frame, frame_fits in enumerate(fits) if frame_fits[n] is None}
-        sentence = f"Series {one['name']} has no signal in {_named(frames)}. Check its files and its position."
+        sentence = f"Series {one['name']} has no signal in {named_frames(frames)}. Check its files and its position."
         yield Finding(frames, "no signal", sentence)
 
 
@@ -106,7 +104,7 @@ def _faded(series: list[dict[str, Any]], fits: list[list[Fit | None]]) -> Iterat
     yield Finding(
         frames,
         "tags faded",
-        f"The tags of series {_listed(list(names))} have faded away in {_named(frames)}, so the motion there "
+        f"The tags of series {listed(list(names))} have faded away in {named_frames(frames)}, so the motion there "
         "rests on the anatomy alone. Do not use its strain.",
     )
 
@@ -119,7 +117,7 @@ def _out_of_order(series: list[dict[str, Any]], tracks: np.ndarray) -> Iterator[
         yield Finding(
             frames,
             "out of order",
-            f"The tags of series {one['name']} grow stronger over {_named(frames)}, but tags can only fade. "
+            f"The tags of series {one['name']} grow stronger over {named_frames(frames)}, but tags can only fade. "
             "Check the order of the frames.",
         )
     steps = np.diff(tracks, axis=0).reshape(len(tracks) - 1, tracks[0].size)
@@ -131,7 +129,8 @@ def _out_of_order(series: list[dict[str, Any]], tracks: np.ndarray) -> Iterator[
     yield Finding(
         frames,
         "out of order",
-        f"The motion runs backwards and then forwards again over {_named(frames)}. Check the order of the frames.",
+        f"The motion runs backwards and then forwards again over {named_frames(frames)}. "
+        "Check the order of the frames.",
     )
 
 
@@ -141,7 +140,7 @@ def _poorly_fitted(fits: list[list[Fit | None]]) -> Iterator[Finding]:
     yield Finding(
         frames,
         "poor fit",
-        f"The model leaves up to {max(worst):.0f}% of the signal unexplained in {_named(frames)}. "
+        f"The model leaves up to {max(worst):.0f}% of the signal unexplained in {named_frames(frames)}. "
         "Compare the fitted tag lines with the scans there.",
     )
 
@@ -151,7 +150,7 @@ def _slipped(slipped: list[float]) -> Iterator[Finding]:
     yield Finding(
         frames,
         "tracking slipped",
-        f"The tracking has slipped off the tags in up to {max(slipped):.0f}% of the tissue in {_named(frames)}. "
+        f"The tracking has slipped off the tags in up to {max(slipped):.0f}% of the tissue in {named_frames(frames)}. "
         "Tissue may have moved by over half a tag period between frames: use more frames or wider tags.",
     )
 
@@ -161,7 +160,7 @@ def _folded(folded: list[float]) -> Iterator[Finding]:
     yield Finding(
         frames,
         "folds",
-        f"The motion folds up to {max(folded):.1f}% of the tissue over itself in {_named(frames)}, which tissue "
+        f"The motion folds up to {max(folded):.1f}% of the tissue over itself in {named_frames(frames)}, which tissue "
         "cannot do. Do not use the strain there.",
     )
 
@@ -172,7 +171,7 @@ def _at_bounds(series: list[dict[str, Any]], frame_count: int) -> Iterator[Findi
             yield Finding(
                 dict.fromkeys(range(frame_count), DOUBTFUL),
                 "estimate at its bound",
-                f"For series {one['name']}, the estimate of {_listed(names)} ended at the limit of what is allowed, "
+                f"For series {one['name']}, the estimate of {listed(names)} ended at the limit of what is allowed, "
                 "so the model may not suit these scans.",
             )
 
@@ -187,16 +186,3 @@ def _below(value: float, limits: tuple[float, float]) -> str | None:
 
 def _over(values: list[float], limits: tuple[float, float]) -> dict[int, str]:
     return {frame: verdict for frame, value in enumerate(values) if (verdict := _above(value, limits))}
-
-
-def _named(frames: dict[int, str]) -> str:
-    """Such as "frame 2" or "frames 1 and 3 to 5"."""
-    parts = []
-    for _, pairs in groupby(enumerate(sorted(frames)), lambda pair: pair[1] - pair[0]):
-        run = [str(frame) for _, frame in pairs]
-        parts += [f"{run[0]} to {run[-1]}"] if len(run) > 2 else run
-    return f"frame{'s' * (len(frames) > 1)} {_listed(parts)}"
-
-
-def _listed(words: list[str]) -> str:
-    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))

@@ -14,6 +14,7 @@ from ..io.result import Result
 from .labels import Region
 from .strain import Deformation, Measure, measures_of, rigid_part, sample_of_tissue, unmeasured_axis
 from .tissue import find_tissue, in_view, nearest_values, with_rim
+from .verdicts import verdict_of
 
 MOST_POINTS = 50_000
 """A larger region is represented by this many of its voxels, drawn with a fixed seed."""
@@ -30,6 +31,7 @@ class RegionRow(NamedTuple):
     p95: float
     volume_ml: float
     """Of what was measured, as it was in frame 0: the region without air and without tissue that has left the view."""
+    verdict: str
 
 
 def region_curves(result: Result, regions: Iterable[Region]) -> list[RegionRow]:
@@ -50,18 +52,18 @@ def region_curves(result: Result, regions: Iterable[Region]) -> list[RegionRow]:
     rows: list[list[RegionRow]] = [[] for _ in names]
     for frame, motion in enumerate(result.from_reference):
         maps = _maps_on_reference(result, frame, motion, tissue)
+        time_ms, verdict = times_ms[frame] if times_ms else None, verdict_of(result.info, frame)
         for name, points, each_ml, region_rows in zip(names, points_mm, point_ml, rows, strict=True):
             displacement = motion.sample(points)
             seen = in_view(motion.grid, points + displacement)
             at = motion.grid.indices(points[seen]).T
             values = {key: ndimage.map_coordinates(v, at, order=1, mode="nearest") for key, v in maps.items()}
             values["displacement"] = np.linalg.norm(displacement[seen], axis=-1)
+            volume_ml = each_ml * int(seen.sum())
             for key, measure in measures.items():
                 figures = (values[key].mean(), np.percentile(values[key], 95)) if seen.any() else (np.nan, np.nan)
                 mean, p95 = map(float, figures)
-                time_ms = times_ms[frame] if times_ms else None
-                volume_ml = each_ml * int(seen.sum())
-                region_rows.append(RegionRow(name, frame, time_ms, key, measure.unit, mean, p95, volume_ml))
+                region_rows.append(RegionRow(name, frame, time_ms, key, measure.unit, mean, p95, volume_ml, verdict))
     return [row for region_rows in rows for row in region_rows]
 
 

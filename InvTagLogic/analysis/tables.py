@@ -5,10 +5,12 @@ from __future__ import annotations
 import csv
 import math
 from collections.abc import Sequence
+from io import StringIO
 from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
+from ..io.atomic import write_text
 
 FORMULA_STARTS = ("=", "+", "-", "@")
 
@@ -16,13 +18,11 @@ FORMULA_STARTS = ("=", "+", "-", "@")
 def write_csv(rows: Sequence[Any], path: Path | str) -> None:
     """Named tuples of one kind, under their field names. A missing value is an empty cell."""
     path = Path(path)
+    table = StringIO()
+    csv.writer(table).writerows([rows[0]._fields, *([_cell(value) for value in row] for row in rows)])
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
         # Without the byte order mark, Excel garbles names that are not ASCII.
-        with path.open("w", newline="", encoding="utf-8-sig") as file:
-            writer = csv.writer(file)
-            writer.writerow(rows[0]._fields)
-            writer.writerows([_cell(value) for value in row] for row in rows)
+        write_text("\ufeff" + table.getvalue(), path)
     except OSError as error:
         raise InputError(f"{path} cannot be written ({error.strerror}). Close it, or choose another file.") from error
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ..errors import InputError
-from .result_options import add_table_options, add_to_report, naming, prepare_table
+from .result_options import add_table_options, add_to_report, naming, prepare_table, warn_of_verdicts
 
 if TYPE_CHECKING:
     from ..analysis.cardiac.wall import Wall
@@ -49,6 +49,7 @@ def run(args: argparse.Namespace) -> int:
     picture.write_bytes(bullseye_png(strain))
     for note in strain.notes:
         print(f"note: {note}", file=sys.stderr)
+    warn_of_verdicts(result.info)
     peak = next(row for row in strain.rows if row.aha == 0 and row.frame == strain.peak_frame)
     print(
         f"End-systole is frame {peak.frame}: circumferential strain {peak.circumferential:.3f} "

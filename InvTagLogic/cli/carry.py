@@ -5,6 +5,8 @@ from __future__ import annotations
 import argparse
 from pathlib import Path
 
+from .result_options import warn_of_verdicts
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("result", type=Path, help="a result folder")
@@ -17,6 +19,8 @@ def run(args: argparse.Namespace) -> int:
     from ..analysis.carry import carry_file
     from ..io.result_folder import load_result
 
-    files = carry_file(load_result(args.result), args.file, args.out, args.overwrite)
+    result = load_result(args.result)
+    files = carry_file(result, args.file, args.out, args.overwrite)
+    warn_of_verdicts(result.info)
     print(f"Wrote {files[0]} to {files[-1].name}")
     return 0

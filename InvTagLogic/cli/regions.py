@@ -6,7 +6,7 @@ import argparse
 import sys
 from pathlib import Path
 
-from .result_options import add_table_options, add_to_report, naming, prepare_table
+from .result_options import add_table_options, add_to_report, naming, prepare_table, warn_of_verdicts
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -29,6 +29,7 @@ def run(args: argparse.Namespace) -> int:
     write_csv(rows, args.out)
     for name in dict.fromkeys(row.region for row in rows if row.frame == 0 and not row.volume_ml):
         print(f"warning: the region {name!r} holds no tissue, so its cells are empty.", file=sys.stderr)
+    warn_of_verdicts(result.info)
     print(f"Wrote {args.out}")
     add_to_report(args, lambda report: add_regions(report, rows))
     return 0

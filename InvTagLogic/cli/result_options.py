@@ -7,8 +7,10 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from ..analysis.outputs import prepare_outputs
+from ..analysis.verdicts import GOOD, verdicts_sentence
 from ..errors import InputError
 
 
@@ -22,6 +24,11 @@ def prepare_table(args: argparse.Namespace) -> None:
     if args.out.suffix.lower() != ".csv":
         raise InputError(f"{args.out} is not the name of a table. End it in .csv.")
     prepare_outputs([args.out], args.overwrite)
+
+
+def warn_of_verdicts(info: dict[str, Any]) -> None:
+    if any(check["verdict"] != GOOD for check in info.get("quality", {}).get("frames", [])):
+        print(f"warning: not every frame can be trusted. {verdicts_sentence(info)}", file=sys.stderr)
 
 
 def result_folder(path: Path) -> Path:

@@ -14,6 +14,7 @@ import numpy as np
 from ...errors import InputError
 from ...io.result import Result
 from ..tissue import in_view
+from ..verdicts import verdict_of
 from .wall import Ring, Wall
 
 LEVELS = ("basal", "mid", "apical")
@@ -22,6 +23,8 @@ ANGLES_DEG = (np.arange(SPOKES) + 0.5) * 360 / SPOKES
 INSERTION_DEG = 120.0
 """Where the right ventricle joins the anterior wall."""
 STEP_MM = 0.5
+SHORTEST_VENTRICLE_MM = 25.0
+"""Slices that span less cannot reach from base to apex."""
 USUAL_APEX_LPS = np.array([1.0, -1.0, -1.1])
 USUAL_ANTERIOR_WALL_LPS = np.array([0.0, -1.0, 1.0])
 
@@ -59,6 +62,7 @@ class CardiacRow(NamedTuple):
     midwall_circumferential: float
     radial: float
     rotation_deg: float
+    verdict: str
 
 
 @dataclass(frozen=True)
@@ -117,6 +121,7 @@ def cardiac_strain(
             float(np.average(circumferential[frame], weights=weights * midwall)),
             float(np.average(radial[frame], weights=weights)),
             float(np.average(rotation[frame], weights=weights)),
+            verdict_of(result.info, frame),
         )
         for name, aha, weights in parts
         for frame in range(len(tracks))
@@ -153,9 +158,8 @@ def _bullseye_axes(wall: Wall, apex: np.ndarray, insertion_mm: np.ndarray | None
 
 def _levels(wall: Wall, apex: np.ndarray, notes: list[str]) -> list[str]:
     heights = np.array([ring.centre_mm @ apex for ring in wall.rings])
-    # Less than this cannot be a ventricle from base to apex; it is one thick slice on a finer grid.
-    if np.ptp(heights) < 12:
-        notes.append("No level was given, so the slice is taken to be mid-ventricular.")
+    if np.ptp(heights) < SHORTEST_VENTRICLE_MM:
+        notes.append("No level was given, so the wall is taken to be mid-ventricular.")
         return ["mid"] * len(heights)
     notes.append("The slices are taken to reach from base to apex, and are divided into thirds.")
     return [LEVELS[min(2, int(3 * (height - heights.min()) / np.ptp(heights)))] for height in heights]

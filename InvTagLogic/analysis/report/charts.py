@@ -46,7 +46,7 @@ def chart(title: str, x_label: str, xs: Sequence[float], curves: Mapping[str, Se
         return np.interp(x, (first, last), (LEFT, RIGHT)).round(1).tolist()
 
     def down(y: Sequence[float] | np.ndarray) -> list[float]:
-        return np.interp(y, (y_ticks[0], y_ticks[-1]), (BOTTOM, TOP)).round(1).tolist()
+        return np.interp(np.asarray(y), (y_ticks[0], y_ticks[-1]), (BOTTOM, TOP)).round(1).tolist()
 
     lines = []
     for n, (name, ys) in enumerate(zip(curves, values, strict=True)):

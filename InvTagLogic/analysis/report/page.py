@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -128,6 +128,7 @@ def _render(template: str, **values: Any) -> str:
         undefined=StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
+        finalize=_without_folder,
     )
     environment.filters["figure"] = _figure
     environment.globals["box"] = charts.LEFT, charts.RIGHT, charts.TOP, charts.BOTTOM
@@ -135,8 +136,13 @@ def _render(template: str, **values: Any) -> str:
     return environment.get_template(template).render(values).encode("ascii", "xmlcharrefreplace").decode()
 
 
+def _without_folder(value: object) -> object:
+    """People share reports, and a path can name a patient."""
+    return value.name if isinstance(value, PurePath) else value
+
+
 def _figure(value: object, digits: int = 2) -> str:
-    if not isinstance(value, int | float) or not np.isfinite(value):
+    if not isinstance(value, int | float | np.number) or not np.isfinite(value):
         return "–"
     return f"{value:z.{digits}f}".replace("-", "−")
 
@@ -159,9 +165,9 @@ def _titled(label: str, unit: str) -> str:
     return f"{label} ({unit})" if unit else label
 
 
-def _flattened(settings: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
+def _flattened(settings: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, object]]:
     for key, value in settings.items():
         if isinstance(value, dict):
             yield from _flattened(value, f"{prefix}{key}.")
         else:
-            yield f"{prefix}{key}", "–" if value is None else str(value)
+            yield f"{prefix}{key}", "–" if value is None else value

@@ -18,9 +18,10 @@ from .images import ColourScale
 from .planes import Plane
 
 PIXELS = 256
+PIXELS_PER_TAG = 10
 ARROWS_ACROSS = 14
 CHEAP_CINE_VOXELS = 1_000_000
-"""A larger cine takes too long to render whole; its slices are the anatomy's, moved."""
+"""A larger 3D cine takes too long to render whole; its slices are the anatomy's, moved."""
 UNCERTAIN_ANATOMY, UNCERTAIN_MOTION = "uncertainty/anatomy.nrrd", "uncertainty/motion_{:02}.nrrd"
 
 
@@ -36,6 +37,7 @@ class Scan:
     series: Series
     plane: Plane
     lines: TagLines
+    pixels: int
     white: float = 0.0
 
 
@@ -52,7 +54,9 @@ class Pictures:
         self.scans = []
         for n, series in enumerate(study.series if study else ()):
             plane = Plane.through(series.grid, _slice_axis(series.grid, result.info["series"][n]), centre_mm)
-            self.scans.append(Scan(series, plane, TagLines(result, n, tissue)))
+            periods = plane.size_mm.max() / min(tag["spacing_mm"] for tag in result.info["series"][n]["tags"])
+            pixels = int(np.clip(PIXELS_PER_TAG * periods, PIXELS, 2 * PIXELS))
+            self.scans.append(Scan(series, plane, TagLines(result, n, tissue), pixels))
         self._white = _brightest(result.anatomy.voxels[::3, ::3, ::3])
         self._anatomy_error = self._extra(UNCERTAIN_ANATOMY)
         self.maps = self._choose_maps()
@@ -85,7 +89,8 @@ class Pictures:
 
     def _draw(self, frame: int) -> None:
         result, motion = self._result, self._result.to_reference[frame]
-        cine = result.cine[frame] if result.anatomy.voxels.size <= CHEAP_CINE_VOXELS else None
+        is_cheap = self._strain.flat_axis is not None or result.anatomy.voxels.size <= CHEAP_CINE_VOXELS
+        cine = result.cine[frame] if is_cheap else None
 
         def draw_cine(key: str, pixels: Grid) -> np.ndarray:
             positions_mm = pixels.all_positions()[:, :, 0]
@@ -98,7 +103,7 @@ class Pictures:
             acquired = scan.series.frames[frame][tuple(scan.plane.indices)]
             scan.white = scan.white or _brightest(acquired)
             self.frames[f"scan/{n}"].append(images.grey(acquired, scan.white))
-            pixels = scan.lines.aligned(scan.plane.pixels(PIXELS))
+            pixels = scan.lines.aligned(scan.plane.pixels(scan.pixels))
             reference_mm = draw_cine(f"untagged/{n}", pixels)
             self.frames[f"lines/{n}"].append(images.lines(scan.lines.on_line(reference_mm, pixels)))
         motion_error = self._extra(UNCERTAIN_MOTION.format(frame))
