@@ -63,10 +63,10 @@ def open_report(browser):
 
 
 def seen(page, picture):
-    """The pixels on the screen where a picture is."""
+    """The pixels on the screen where a picture is, without the rim that it shares with the page."""
     page.evaluate("Promise.all([...document.images].map((image) => image.decode()))")
     png = page.locator(f"[data-picture='{picture}']").screenshot(style="nav, .view b { visibility: hidden }")
-    return np.asarray(Image.open(BytesIO(png)).convert("RGB"), int)
+    return np.asarray(Image.open(BytesIO(png)).convert("RGB"), int)[1:-1, 1:-1]
 
 
 def centre_of_brightness(pixels):
