@@ -21,6 +21,7 @@ from .progress_output import write_event
 COMMANDS = {
     "reconstruct": "estimate anatomy, cine, motion and blur from tagged scans",
     "inspect": "show what was found in the scans, and the time and memory a run would take",
+    "batch": "reconstruct many studies, on this machine or on a Dask cluster",
     "demo": "tag the shipped head, reconstruct it, and print the scores",
     "simulate": "write tagged scans with known truth",
     "evaluate": "score a result against the truth of a simulated case",
@@ -31,7 +32,7 @@ COMMANDS = {
     "export": "write a result as time series for ParaView",
     "report": "draw the report of a result again",
     "benchmark": "remake the tables of the paper for the presets and the baselines",
-    "train-prior": "train a diffusion prior on a folder of volumes",
+    "train-prior": "train a diffusion prior on a folder of volumes, or on ellipsoids",
 }
 
 

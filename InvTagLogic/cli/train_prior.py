@@ -1,4 +1,4 @@
-"""`invtag train-prior`: train a diffusion prior on a folder of volumes."""
+"""`invtag train-prior`: train a diffusion prior on a folder of volumes, or on random ellipsoids."""
 
 from __future__ import annotations
 
@@ -6,41 +6,73 @@ import argparse
 from pathlib import Path
 
 from ..errors import InputError
+from .whole_numbers import count, seed
 
-VOLUME_SUFFIXES = (".nii", ".nii.gz", ".nrrd", ".nhdr", ".mha", ".mhd")
+_SHOWN_PATCHES = 4
+# Below this the coarsest level is two voxels wide, where torch's bfloat16 gradient of a kernel is garbage.
+_SMALLEST_PATCH = 24
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("folder", type=Path, help="a folder of sharp, untagged 3D volumes")
-    parser.add_argument("--out", type=Path, default=Path("prior.safetensors"), help="the file to write")
-    parser.add_argument("--steps", type=int, default=6000, help="number of training steps")
-    parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--device", default="auto", help="auto, cpu, cuda[:N] or mps")
+    data = parser.add_mutually_exclusive_group(required=True)
+    data.add_argument("folder", type=Path, nargs="?", metavar="FOLDER", help="two or more sharp, untagged 3D volumes")
+    data.add_argument("--ellipsoids", action="store_true", help="train on random ellipsoids instead, with no data")
+    add = parser.add_argument
+    add("--out", type=Path, default=Path("prior.safetensors"), metavar="FILE", help="default: %(default)s")
+    add("--overwrite", action="store_true", help="replace FILE, and an unfinished training that had other settings")
+    add("--steps", type=count, default=6000, metavar="N", help="default: %(default)s")
+    add("--widths", type=count, nargs=3, default=(48, 64, 96), metavar="N", help="channels at 2, 4 and 8 mm (48 64 96)")
+    add("--patch", type=count, default=40, metavar="N", help="side of the training cubes, a multiple of 8 (40)")
+    add("--seed", type=seed, default=0, metavar="N")
+    add("--device", default="auto", help="auto (the default), cpu, cuda[:N] or mps")
 
 
 def run(args: argparse.Namespace) -> int:
-    import SimpleITK as sitk
+    _check(args)
 
-    from ..devices import choose_device, fast_precision
-    from ..priors.patches import PatchSource
-    from ..priors.training import TrainingSettings, train
+    import numpy as np
+
+    from ..devices import choose_device
+    from ..priors.ellipsoids import EllipsoidSource
+    from ..priors.patches import folder_sources
+    from ..priors.samples import save_progress_picture
+    from ..priors.training import Training, TrainingSettings
     from ..priors.weights_file import save_network
 
-    files = sorted(f for f in args.folder.glob("[!.]*") if f.name.lower().endswith(VOLUME_SUFFIXES))
-    if len(files) < 2:
-        raise InputError(f"{args.folder} holds fewer than two volumes. One is kept back for validation: add more.")
-    volumes = [sitk.GetArrayFromImage(sitk.ReadImage(str(file), sitk.sitkFloat32)) for file in files]
     device = choose_device(args.device)
-    checkpoint = args.out.with_name(args.out.name + ".checkpoint")
-    network = train(
-        PatchSource(volumes[1:]),
-        PatchSource(volumes[:1]),
-        TrainingSettings(steps=args.steps, seed=args.seed),
-        checkpoint,
-        device,
-        fast_precision(device),
-        lambda step, loss, _: print(f"step {step} of {args.steps}: validation loss {loss:.4f}", flush=True),
-    )
-    save_network(network, args.out)
+    source, validation = (EllipsoidSource(),) * 2 if args.ellipsoids else folder_sources(args.folder)
+    settings = TrainingSettings(steps=args.steps, widths=tuple(args.widths), patch=args.patch, seed=args.seed)
+    checkpoint, picture = (args.out.with_name(args.out.name + suffix) for suffix in (".checkpoint", ".png"))
+    training = Training(source, validation, settings, device)
+    if checkpoint.exists():
+        if training.resume(checkpoint):
+            print(f"Resuming after step {training.step}", flush=True)
+        elif not args.overwrite:
+            raise InputError(
+                f"{checkpoint} is damaged, or of a training with other data or settings. "
+                "Repeat that training's command, choose another --out, or start afresh with --overwrite."
+            )
+    shown = validation.batch(_SHOWN_PATCHES, args.patch, np.random.default_rng(0)).to(device)
+    for loss in training.run(checkpoint):
+        print(f"step {training.step} of {args.steps}: validation loss {loss:.4f}", flush=True)
+        save_progress_picture(training.network, shown, training.losses, picture)
+    save_network(training.network, args.out)
     checkpoint.unlink()
+    print(f"Use it with --prior {args.out}. Its loss and samples are pictured in {picture}")
     return 0
+
+
+def _check(args: argparse.Namespace) -> None:
+    from tempfile import TemporaryFile
+
+    if args.patch % 8 or args.patch < _SMALLEST_PATCH:
+        raise InputError(f"--patch is {args.patch}: give a multiple of 8, from {_SMALLEST_PATCH} up.")
+    if args.out.is_dir() or args.out.suffix != ".safetensors":
+        raise InputError(f"{args.out} cannot hold a prior. Give --out a file name that ends in .safetensors.")
+    if args.out.exists() and not args.overwrite:
+        raise InputError(f"{args.out} already exists. Choose another --out, or replace it with --overwrite.")
+    try:
+        args.out.parent.mkdir(parents=True, exist_ok=True)
+        TemporaryFile(dir=args.out.parent).close()
+    except OSError as error:
+        raise InputError(f"{args.out} cannot be written ({error.strerror}). Choose another --out.") from error

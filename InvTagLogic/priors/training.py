@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-import os
-from collections.abc import Callable
+import math
+import pickle
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,6 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..devices import fast_precision
+from ..io.atomic import atomic_file
 from .network import DATA_STD, DiffusionUNet
 from .patches import PatchSource
 
@@ -19,11 +22,12 @@ CHECKPOINT_EVERY = 200
 
 @dataclass(frozen=True)
 class TrainingSettings:
-    steps: int = 6000
+    steps: int
+    widths: tuple[int, ...]
+    patch: int
+    seed: int
     batch: int = 4
-    patch: int = 40
     learning_rate: float = 2e-3
-    seed: int = 0
 
 
 def denoising_loss(network: DiffusionUNet, clean: Tensor, rng: np.random.Generator, precision: torch.dtype) -> Tensor:
@@ -48,51 +52,73 @@ def _optimisers(network: DiffusionUNet) -> list[torch.optim.Optimizer]:
     ]
 
 
-def train(
-    training: PatchSource,
-    validation: PatchSource,
-    settings: TrainingSettings,
-    checkpoint: Path,
-    device: torch.device,
-    precision: torch.dtype,
-    report: Callable[[int, float, DiffusionUNet], None],
-) -> DiffusionUNet:
-    """Train, from `checkpoint` if it exists. `report` hears the step and validation loss at each checkpoint."""
-    torch.manual_seed(settings.seed)
-    network = DiffusionUNet().to(device)
-    optimisers, done = _optimisers(network), 0
-    if checkpoint.exists():
-        state = torch.load(checkpoint, map_location=device, weights_only=True)
-        network.load_state_dict(state["network"])
-        for optimiser, saved in zip(optimisers, state["optimisers"], strict=True):
+class Training:
+    """Each step draws from a generator of its own, so a resumed training ends as an unbroken one does."""
+
+    def __init__(
+        self, source: PatchSource, validation: PatchSource, settings: TrainingSettings, device: torch.device
+    ) -> None:
+        self._source, self._validation, self._settings, self._device = source, validation, settings, device
+        self._identity = repr((settings, source.identity, validation.identity))
+        self._precision = fast_precision(device)
+        torch.manual_seed(settings.seed)
+        self.network = DiffusionUNet(settings.widths).to(device)
+        self._optimisers = _optimisers(self.network)
+        self.step = 0
+        self.losses: dict[int, float] = {}
+        """The validation loss at each checkpoint, by step."""
+
+    def resume(self, checkpoint: Path) -> bool:
+        """False, with nothing changed, if the checkpoint is damaged or of another training."""
+        try:
+            state = torch.load(checkpoint, map_location="cpu", weights_only=True)
+        except (pickle.UnpicklingError, EOFError, RuntimeError, LookupError):
+            return False
+        if state.get("identity", self._identity) != self._identity or len(state["optimisers"]) != len(self._optimisers):
+            return False
+        self.network.load_state_dict(state["network"])
+        for optimiser, saved in zip(self._optimisers, state["optimisers"], strict=True):
             optimiser.load_state_dict(saved)
-        done = state["step"]
-    for step in range(done + 1, settings.steps + 1):
-        rng = np.random.default_rng([settings.seed, step])
-        clean = training.batch(settings.batch, settings.patch, rng).to(device)
-        network.zero_grad()
-        denoising_loss(network, clean, rng, precision).backward()
-        torch.nn.utils.clip_grad_norm_(network.parameters(), 1.0)
-        rate = settings.learning_rate * min(step / 50, 1.01 - step / settings.steps)
-        for optimiser in optimisers:
+        self.step, self.losses = state["step"], state.get("losses", {})
+        return True
+
+    def run(self, checkpoint: Path) -> Iterator[float]:
+        """Train to the last step, and give the validation loss each time that the checkpoint is written."""
+        while self.step < self._settings.steps:
+            self._take_step()
+            if self.step % CHECKPOINT_EVERY == 0 or self.step == self._settings.steps:
+                self.losses[self.step] = self._validation_loss()
+                if not math.isfinite(self.losses[self.step]):
+                    raise FloatingPointError(f"the training diverged before step {self.step}")
+                self._save(checkpoint)
+                yield self.losses[self.step]
+
+    def _loss(self, source: PatchSource, rng: np.random.Generator) -> Tensor:
+        clean = source.batch(self._settings.batch, self._settings.patch, rng).to(self._device)
+        return denoising_loss(self.network, clean, rng, self._precision)
+
+    def _take_step(self) -> None:
+        self.step += 1
+        self.network.zero_grad()
+        self._loss(self._source, np.random.default_rng([self._settings.seed, self.step])).backward()
+        torch.nn.utils.clip_grad_norm_(self.network.parameters(), 1.0)
+        rate = self._settings.learning_rate * min(self.step / 50, 1.01 - self.step / self._settings.steps)
+        for optimiser in self._optimisers:
             optimiser.param_groups[0]["lr"] = rate
             optimiser.step()
-        if step % CHECKPOINT_EVERY == 0 or step == settings.steps:
-            state = {"step": step, "network": network.state_dict(), "optimisers": [o.state_dict() for o in optimisers]}
-            torch.save(state, partial := checkpoint.with_name(checkpoint.name + ".partial"))
-            os.replace(partial, checkpoint)
-            report(step, _validation_loss(network, validation, settings, device, precision), network)
-    return network
 
+    @torch.no_grad()
+    def _validation_loss(self) -> float:
+        rng = np.random.default_rng(0)
+        return float(torch.stack([self._loss(self._validation, rng) for _ in range(8)]).mean())
 
-@torch.no_grad()
-def _validation_loss(
-    network: DiffusionUNet,
-    source: PatchSource,
-    settings: TrainingSettings,
-    device: torch.device,
-    precision: torch.dtype,
-) -> float:
-    rng = np.random.default_rng(0)
-    batches = (source.batch(settings.batch, settings.patch, rng).to(device) for _ in range(8))
-    return float(torch.stack([denoising_loss(network, clean, rng, precision) for clean in batches]).mean())
+    def _save(self, checkpoint: Path) -> None:
+        state = {
+            "identity": self._identity,
+            "step": self.step,
+            "losses": self.losses,
+            "network": self.network.state_dict(),
+            "optimisers": [optimiser.state_dict() for optimiser in self._optimisers],
+        }
+        with atomic_file(checkpoint) as stream:
+            torch.save(state, stream)

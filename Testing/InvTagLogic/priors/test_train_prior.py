@@ -1,0 +1,100 @@
+import re
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from PIL import Image
+
+from InvTagLogic.cli.main import main
+from InvTagLogic.geometry import Grid, Volume
+from InvTagLogic.io.volumes import write_volume
+from InvTagLogic.priors import samples, training
+from InvTagLogic.priors.ellipsoids import filled_share
+from InvTagLogic.priors.weights_file import load_network
+
+NARROW = ["--widths", "8", "8", "8", "--patch", "24", "--device", "cpu"]
+
+
+def write(voxels, path):
+    write_volume(Volume(voxels, Grid(voxels.shape[:3], np.eye(4))), path)
+
+
+@pytest.fixture
+def volumes(tmp_path):
+    for name, radius in (("a.nii.gz", 6), ("b.nrrd", 7), ("c.mha", 5)):
+        ball = radius > np.linalg.norm(np.indices((20, 20, 12)).T - [10, 10, 6], axis=-1).T
+        write(900 * ball.astype(np.int16), tmp_path / "volumes" / name)
+    return tmp_path / "volumes"
+
+
+def train(data, out, steps, *flags):
+    return main(["train-prior", str(data), "--out", str(out), "--steps", str(steps), *NARROW, *flags])
+
+
+def test_training_on_a_users_volumes_lowers_the_validation_loss(volumes, tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(training, "CHECKPOINT_EVERY", 60)
+    out = tmp_path / "new folder" / "mine.safetensors"
+    assert train(volumes, out, 120) == 0
+    first, last = map(float, re.findall(r"validation loss (\S+)", capsys.readouterr().out))
+    assert last < 0.95 * first
+    assert load_network(out).widths == (8, 8, 8)
+    assert sorted(file.name for file in out.parent.iterdir()) == ["mine.safetensors", "mine.safetensors.png"]
+    assert np.array(Image.open(out.parent / "mine.safetensors.png")).std() > 0
+
+
+def test_a_stopped_training_resumes_to_the_same_weights_and_only_with_the_same_settings(tmp_path, capsys, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    unbroken, resumed = tmp_path / "unbroken.safetensors", tmp_path / "resumed.safetensors"
+    monkeypatch.setattr(training, "CHECKPOINT_EVERY", 3)
+    monkeypatch.setattr(samples, "save_progress_picture", interrupt)
+    assert train("--ellipsoids", resumed, 6) == 1
+    monkeypatch.setattr(samples, "save_progress_picture", lambda *_: None)
+    assert train("--ellipsoids", resumed, 6, "--seed", "1") == 2
+    assert train("--ellipsoids", resumed, 6) == train("--ellipsoids", unbroken, 6) == 0
+    assert "Resuming after step 3" in capsys.readouterr().out
+    torch.testing.assert_close(load_network(resumed).state_dict(), load_network(unbroken).state_dict(), rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("name", ["prior.safetensors", "prior.safetensors.checkpoint"])
+def test_a_file_in_the_way_is_only_replaced_on_request(tmp_path, capsys, name):
+    (tmp_path / name).write_text("mine")
+    assert train("--ellipsoids", tmp_path / "prior.safetensors", 1) == 2
+    assert "--overwrite" in capsys.readouterr().err
+    assert (tmp_path / name).read_text() == "mine"
+    assert train("--ellipsoids", tmp_path / "prior.safetensors", 1, "--overwrite") == 0
+
+
+@pytest.mark.parametrize(
+    "voxels", [np.zeros((9, 9, 9)), np.full((9, 9, 9), np.nan), np.ones((9, 9, 1)), np.ones((9, 9, 9, 3))]
+)
+def test_an_unusable_volume_is_named_before_training(volumes, tmp_path, capsys, voxels):
+    write(voxels, volumes / "odd.nrrd")
+    assert train(volumes, tmp_path / "prior.safetensors", 1) == 2
+    assert "odd.nrrd" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("flags", ["--patch 16", "--patch 30", "--out prior.pt"])
+def test_impossible_settings_are_refused(tmp_path, capsys, flags):
+    assert train("--ellipsoids", tmp_path / "prior.safetensors", 1, *flags.split()) == 2
+    assert flags.split()[0] in capsys.readouterr().err
+
+
+@settings(derandomize=True, deadline=None, max_examples=15)
+@given(st.tuples(*[st.floats(4, 12)] * 3))
+def test_an_ellipsoid_has_its_volume(radii_mm):
+    offsets_mm = np.indices((27, 27, 27)).reshape(3, -1) - 13.0
+    volume = filled_share(offsets_mm, np.array(radii_mm)).sum()
+    assert volume == pytest.approx(4 / 3 * np.pi * np.prod(radii_mm), rel=0.03)
+
+
+def test_samples_of_an_exact_denoiser_have_its_distribution():
+    def gaussian_denoiser(x, sigma):
+        return 0.5 + 0.04 / (0.04 + sigma[0] ** 2) * (x - 0.5)
+
+    drawn = samples.draw_samples(gaussian_denoiser, torch.randn(1, 1, 24, 24, 24, generator=torch.manual_seed(0)))
+    assert drawn.mean() == pytest.approx(0.5, abs=0.01)
+    assert drawn.std() == pytest.approx(0.2, rel=0.12)
