@@ -22,10 +22,10 @@ def evaluate(case_folder: Path, result: Path) -> dict[str, Any]:
     has_cine, has_motion = (result / "cine").is_dir(), (result / "motion").is_dir()
     if not (has_cine or has_motion):
         raise InputError(f"{result} holds neither cine/ nor motion/. Give a result folder.")
-    last_file = (
-        f"cine/frame_{case.frames - 1:02}.nrrd" if has_cine else f"motion/to_reference_{case.frames - 1:02}.nrrd"
-    )
-    _check_same_place(case, result / last_file)
+    frame_file = "cine/frame_{:02}.nrrd" if has_cine else "motion/to_reference_{:02}.nrrd"
+    if (result / frame_file.format(case.frames)).exists():
+        raise InputError(f"{result} has more frames than {case_folder}. Give the result of this case.")
+    _check_same_place(case, result / frame_file.format(case.frames - 1))
     scores: dict[str, Any] = {}
     if has_cine:
         scores |= _cine_scores(case, result)

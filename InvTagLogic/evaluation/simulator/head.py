@@ -94,7 +94,7 @@ class Head:
         self._blob_centre = np.array(settings.size) // 2 + settings.blob[:3]
         self._blob_radius_mm = settings.blob[3]
         if self._blob_radius_mm:
-            offsets = np.indices(anatomy.shape, dtype=np.float32).T - self._blob_centre
+            offsets = np.indices(anatomy.shape, dtype=np.float32)[::-1].T - self._blob_centre
             anatomy += (1 - anatomy) * soft_step(self._blob_radius_mm - np.linalg.norm(offsets, axis=-1).T)
         self._spline = ndimage.spline_filter(anatomy, output=np.float32, mode="nearest")
         self._flow = Flow(settings, rng)
