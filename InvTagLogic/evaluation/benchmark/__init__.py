@@ -1,0 +1,1 @@
+"""Remake the tables and figures of the paper."""
