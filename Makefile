@@ -23,7 +23,7 @@ lint: .venv/installed-dev
 	touch $@
 
 .venv/installed-dev: .venv/installed
-	$(BIN)/pip install --quiet --editable ".[medforj,dev]"
+	$(BIN)/pip install --quiet --editable ".[batch,medforj,dev]"
 	touch $@
 
 # antspyx holds numpy and scipy back, so the SyN baselines get an environment of their own.

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..solver.presets import PRESETS
+from .whole_numbers import seed
 
 if TYPE_CHECKING:
     from ..io.study import Study
@@ -38,7 +39,7 @@ def add_preset(parser: argparse.ArgumentParser) -> None:
 def add_settings(parser: argparse.ArgumentParser) -> None:
     add_preset(parser)
     parser.add_argument("--device", default="auto", help="auto (the default), cpu, cuda[:N] or mps")
-    parser.add_argument("--seed", type=_seed, default=0, metavar="N", help="the same seed gives the same result")
+    parser.add_argument("--seed", type=seed, default=0, metavar="N", help="the same seed gives the same result")
     parser.add_argument("--tag-spacing", type=_length_mm, metavar="MM", help="a hint; the spacing is estimated")
     parser.add_argument("--prior", metavar="NAME_OR_FILE", help="head (the default), tv, or a file from train-prior")
     parser.add_argument("--uncertainty", action="store_true", help="also estimate the error of anatomy and motion")
@@ -70,12 +71,6 @@ def _override(text: str) -> tuple[str, str]:
     if not name or not value:
         raise argparse.ArgumentTypeError(f"'{text}' is not NAME=VALUE")
     return name, value
-
-
-def _seed(text: str) -> int:
-    if not text.isdecimal() or int(text) >= 2**32:
-        raise argparse.ArgumentTypeError(f"'{text}' is not a whole number from 0 to {2**32 - 1}")
-    return int(text)
 
 
 def _length_mm(text: str) -> float:

@@ -43,10 +43,14 @@ class TimeLeft:
 
 
 class ProgressOutput:
-    """A progress callback for the terminal. Use it in a `with`, so that the bar ends its line."""
+    """A progress callback for the terminal. Use it in a `with`, so that the bar ends its line.
+
+    The style "none" still shows warnings and notes; "silent" does not.
+    """
 
     def __init__(self, style: str) -> None:
         self._style = style
+        self.shows_frames = style == "json"
         self._time_left = TimeLeft()
         self._bar: tqdm | None = None
         self._stage = ""
@@ -84,13 +88,20 @@ class ProgressOutput:
         else:
             self.note(f"Warning: {message}")
 
+    def frame(self, number: int, file: Path) -> None:
+        write_event("frame", frame=number, file=str(file))
+
     def note(self, message: str) -> None:
+        if self._style == "silent":
+            return
         if self._bar is not None:
             self._bar.clear()
         print(message, file=sys.stderr, flush=True)
 
-    def done(self, out: Path) -> None:
+    def done(self, out: Path, checks: str) -> None:
         self._close_bar()
+        if checks:
+            self.note(checks)
         if self._style == "json":
             write_event("done", out=str(out))
         elif self._style == "bar":

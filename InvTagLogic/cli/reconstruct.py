@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import argparse
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -28,22 +30,33 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    with ProgressOutput(args.progress) as output:
+        reconstruct_into(args.out, partial(study_from, args), settings_from(args), args.device, args.overwrite, output)
+    return 0
+
+
+def reconstruct_into(
+    out: Path, load: Callable[[], Study], settings: dict[str, Any], device: str, overwrite: bool, output: ProgressOutput
+) -> None:
+    """A whole run, from taking the folder to its last file. It resumes whatever the folder holds of the same run."""
+    from ..analysis.verdicts import verdicts_sentence
     from ..io.output_folder import claim_folder
 
-    with ProgressOutput(args.progress) as output:
-        with claim_folder(args.out, args.overwrite) as folder:
-            output(Progress("Reading the scans", 0.0, args.device))
-            study = study_from(args)
-            for warning in study.warnings:
-                output.warn(warning)
-            _solve_and_write(study, settings_from(args), args.device, folder, output)
-        output.done(args.out)
-    return 0
+    with claim_folder(out, overwrite) as folder:
+        output(Progress("Reading the scans", 0.0, device))
+        study = load()
+        for warning in study.warnings:
+            output.warn(warning)
+        info = _solve_and_write(study, settings, device, folder, output)
+    output(Progress("Done", 1.0, info["device"]))
+    for warning in info["warnings"]:
+        output.warn(warning)
+    output.done(out, verdicts_sentence(info))
 
 
 def _solve_and_write(
     study: Study, settings: dict[str, Any], device: str, folder: OutputFolder, output: ProgressOutput
-) -> None:
+) -> dict[str, Any]:
     from ..io.disk_checkpoints import DiskCheckpoints, run_key
     from ..pipeline import reconstruct
 
@@ -54,6 +67,9 @@ def _solve_and_write(
         output.note("The unfinished run in this folder had other scans, settings or code. Starting afresh.")
 
     def solving(progress: Progress) -> None:
+        if progress.finished_frame and output.shows_frames:
+            number, make = progress.finished_frame
+            output.frame(number, folder.write_first_look(number, make()))
         output(replace(progress, fraction=_SOLVING_SHARE * progress.fraction))
 
     def writing(share: float) -> None:
@@ -66,6 +82,4 @@ def _solve_and_write(
         if checkpoints.has_work and not isinstance(error, InputError):
             error.add_note("The same command resumes from the last finished stage.")
         raise
-    output(Progress("Done", 1.0, result.info["device"]))
-    for warning in result.info["warnings"]:
-        output.warn(warning)
+    return result.info

@@ -17,6 +17,7 @@ from .atomic import atomic_file
 from .study import Study
 
 _PACKAGE = Path(__file__).parents[1]
+_NOT_IN_A_STAGE = ("analysis", "cli", "evaluation")
 
 
 class DiskCheckpoints:
@@ -65,7 +66,8 @@ def run_key(study: Study, settings: Mapping[str, Any]) -> str:
 
 def _engine_files() -> list[Path]:
     """The source and the shipped priors. The version number alone would miss a checkout that was updated."""
-    return sorted(file for file in _PACKAGE.rglob("*") if file.suffix in (".py", ".safetensors"))
+    files = (file for file in _PACKAGE.rglob("*") if file.suffix in (".py", ".safetensors"))
+    return sorted(file for file in files if file.relative_to(_PACKAGE).parts[0] not in _NOT_IN_A_STAGE)
 
 
 def _file_digest(path: Path) -> str:

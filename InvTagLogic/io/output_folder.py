@@ -15,8 +15,10 @@ from filelock import FileLock, Timeout
 from ..errors import InputError
 from .result_layout import ANATOMY, CINE, FROM_REFERENCE, INFO, TO_REFERENCE, WORK, listed_files, read_info, write_info
 from .result_writer import planned_files, write_files
+from .volumes import write_volume
 
 if TYPE_CHECKING:
+    from ..geometry import Volume
     from .result import Result
 
 _USUAL_FILES = (
@@ -38,6 +40,16 @@ class OutputFolder:
         self.path = path
         self.checkpoint_folder = path / WORK / "checkpoints"
         self._staging = path / WORK / "staging"
+        self._first_looks = path.absolute() / WORK / "frames"
+
+    def write_first_look(self, number: int, frame: Volume) -> Path:
+        """A cine frame for a viewer to show while the run goes on. It is gone when the run ends."""
+        file = self._first_looks / Path(CINE.format(number)).name
+        write_volume(frame, file)
+        return file
+
+    def discard_first_looks(self) -> None:
+        shutil.rmtree(self._first_looks, ignore_errors=True)
 
     def publish(self, result: Result, on_progress: Callable[[float], None] = lambda share: None) -> None:
         """Write the result aside, and then move it into place."""
@@ -98,6 +110,7 @@ def claim_folder(path: Path, overwrite: bool) -> Iterator[OutputFolder]:
         folder.refuse_foreign_files(_USUAL_FILES)
         yield folder
     finally:
+        folder.discard_first_looks()
         with suppress(OSError):  # Windows cannot delete it while it is held; there, releasing does
             os.unlink(lock.lock_file)
         lock.release()

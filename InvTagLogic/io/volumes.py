@@ -57,6 +57,8 @@ def write_volume(volume: Volume, path: str | Path) -> None:
     if suffix in ("", ".nhdr", ".mhd"):
         raise InputError(f"{path} cannot be written. End the name in .nrrd, .nii, .nii.gz or .mha.")
     voxels = volume.voxels
+    if voxels.ndim > 3 and suffix != ".nrrd":
+        raise InputError(f"{path} cannot hold a field in the form that Slicer reads. End the name in .nrrd.")
     if voxels.dtype == bool:
         voxels = voxels.astype(np.uint8)
     elif voxels.dtype.kind == "f":
@@ -124,12 +126,10 @@ def _nrrd_vector(values: np.ndarray) -> str:
 
 
 def _write_with_itk(slowest_first: np.ndarray, grid: Grid, suffix: str, stream: BinaryIO) -> None:
-    image = sitk.GetImageFromArray(slowest_first, isVector=slowest_first.ndim == 4)
+    image = sitk.GetImageFromArray(slowest_first, isVector=False)
     image.SetSpacing(grid.spacing_mm.tolist())
     image.SetOrigin(grid.origin_mm.tolist())
     image.SetDirection(grid.axes.ravel().tolist())
-    if slowest_first.shape[3:] == (3,):
-        image.SetMetaData("intent_code", DISPLACEMENT_INTENT)
     with tempfile.TemporaryDirectory() as folder:
         plain = Path(folder, "volume" + suffix)
         sitk.WriteImage(image, str(plain))

@@ -63,6 +63,11 @@ def check_voxels(scans: list[Scan]) -> tuple[list[tuple[str, ...]], list[str]]:
                 f"{sum(count for count, _ in missing):,} voxels of '{scan.name}' are NaN or infinite, first in "
                 f"{missing[0][1].label(False)}. They are masked."
             )
+        if _is_signed(voxels):
+            warnings.append(
+                f"Much of '{scan.name}' is far below zero. InvTag takes magnitude images, in which air is about "
+                "zero: undo any normalisation."
+            )
         warnings += repeats[:1]
         digests.append(tuple(own))
     for a, b in combinations(scans, 2):
@@ -78,6 +83,11 @@ def masked(voxels: np.ndarray) -> tuple[np.ndarray, int]:
     if count:
         voxels[~finite] = np.nan
     return voxels, count
+
+
+def _is_signed(voxels: np.ndarray) -> bool:
+    """Noise alone does not take so many voxels so far down."""
+    return bool(np.mean(voxels < -0.08 * np.nanmax(voxels)) > 0.15)
 
 
 def _given_twice(first: str, second: str) -> InputError:

@@ -13,7 +13,7 @@ import pydicom
 
 from ...errors import InputError
 from ..limits import MAX_AXIS_VOXELS, MAX_FRAMES
-from .scan import NotAScan, check_size, damaged, number_within, speaks_of_tags
+from .scan import NOT_MAGNITUDE, NotAScan, check_size, damaged, number_within, speaks_of_tags
 
 _MR_CLASSES = "1.2.840.10008.5.1.4.1.1.4"
 _SPECTROSCOPY = "1.2.840.10008.5.1.4.1.1.4.2"
@@ -30,8 +30,6 @@ _GROUP_MACROS = (
     "MRImagingModifierSequence",
 )
 _PHILIPS_MACROS = (0x2005140E, 0x2005140F)
-_NOT_MAGNITUDE = {"P", "PHASE", "PHASE MAP", "VELOCITY MAP"}
-_COMPONENTS = {"M": "", "MAGNITUDE": "", "R": "real", "REAL": "real", "I": "imaginary", "IMAGINARY": "imaginary"}
 
 
 @dataclass(frozen=True, slots=True)
@@ -61,7 +59,6 @@ class Slice:
     trigger_ms: float | None
     other_orders: tuple[float | None, ...]
     """What else may tell the order in time, best first."""
-    component: str
     variants: tuple[float | None, ...]
     """What may tell apart two acquisitions in one series, best first."""
     says_tagged: bool
@@ -88,7 +85,7 @@ def read_slices(path: Path) -> list[Slice]:
     except Exception as error:  # pydicom raises errors of many kinds on a broken file
         raise damaged(path, f"its DICOM header cannot be read: {error}") from error
     if not slices:
-        raise NotAScan(f"{path} is a localiser or a phase image. Give the tagged magnitude images.")
+        raise NotAScan(f"{path} is a localiser, or a phase, real or imaginary image. Give the tagged magnitude images.")
     return slices
 
 
@@ -121,7 +118,7 @@ def _slices(path: Path, header: pydicom.Dataset) -> Iterator[Slice]:
         values = _Lookup(_macros(group) + shared)
         hints = _Lookup(values.places + _private_macros(group) + private)
         kinds = _words(values["FrameType"] or values["ImageType"]) | _words(values["ComplexImageComponent"])
-        if "LOCALIZER" in kinds or kinds & _NOT_MAGNITUDE:
+        if "LOCALIZER" in kinds or kinds & NOT_MAGNITUDE:
             continue
         position, orientation, pixel_mm = (
             tuple(map(float, values[key] or ()))
@@ -148,7 +145,6 @@ def _slices(path: Path, header: pydicom.Dataset) -> Iterator[Slice]:
                 values.number("FrameAcquisitionDateTime", "AcquisitionTime"),
                 index if count > 1 else values.number("InstanceNumber"),
             ),
-            next((_COMPONENTS[kind] for kind in sorted(kinds) if kind in _COMPONENTS), ""),
             (
                 hints.number("TagAngleFirstAxis"),
                 values.number("EffectiveEchoTime", "EchoTime"),

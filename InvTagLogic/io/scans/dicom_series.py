@@ -33,7 +33,7 @@ class Acquisition:
         self.places = self._by_place()
         self.frame_count = max(map(len, self.places))
         number = f"series {self.series_numbers[0]}" if self.series_numbers else "series"
-        self.name = " ".join(filter(None, [number, self.first.series.description, self.first.component]))
+        self.name = f"{number} {self.first.series.description}".strip()
         self.label = f"'{self.name}' ({self.first.file}, ...)"
 
     def _by_place(self) -> list[list[Slice]]:
@@ -131,7 +131,7 @@ def find_acquisitions(slices: Iterable[Slice]) -> list[Acquisition]:
     unique = {(s.instance_uid or s.file, s.series.uid, s.position_mm, s.trigger_ms, s.other_orders): s for s in slices}
     found = [
         part
-        for series in _grouped(unique.values(), lambda s: (s.series.uid, s.component))
+        for series in _grouped(unique.values(), lambda s: s.series.uid)
         for alike in _by_plane(series, lambda s: s)
         for part in _split_variants(Acquisition(alike))
     ]
@@ -154,7 +154,7 @@ def _split_variants(whole: Acquisition) -> list[Acquisition]:
 
 def _joined(acquisitions: list[Acquisition]) -> Iterator[Acquisition]:
     """Some scanners make a series of each slice, or of each frame."""
-    for kin in _grouped(acquisitions, lambda a: (a.first.series.exam, a.first.component, a.frame_count)):
+    for kin in _grouped(acquisitions, lambda a: (a.first.series.exam, a.frame_count)):
         for alike in _by_plane(kin, lambda a: a.first):
             for namesakes in _grouped(alike, lambda a: re.sub(r"\d+", "", a.first.series.description)):
                 if whole := _as_one(namesakes):
@@ -167,7 +167,10 @@ def _joined(acquisitions: list[Acquisition]) -> Iterator[Acquisition]:
 
 def _as_one(parts: list[Acquisition]) -> Acquisition | None:
     whole = Acquisition([s for part in parts for s in part.slices]) if len(parts) > 1 else parts[0]
-    are_slices = len(whole.places) == len(parts) and all(len(part.places) == 1 for part in parts)
+    # Two tag directions of one slice may lie a hair apart, and are no stack.
+    gaps_mm = np.diff([whole.normal @ place[0].position_mm for place in whole.places])
+    side_by_side = bool((gaps_mm > 0.4 * (whole.first.thickness_mm or 1)).all())
+    are_slices = side_by_side and len(whole.places) == len(parts) and all(len(part.places) == 1 for part in parts)
     triggers = {part.first.trigger_ms for part in parts} - {None}
     are_frames = parts[0].frame_count == 1 and len(triggers) == len(parts) == whole.frame_count
     return whole if are_slices or are_frames else None

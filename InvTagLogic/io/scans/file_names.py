@@ -85,11 +85,12 @@ def _frame_columns(
     if unique or worded or not columns:
         return sorted({*unique, *(n for n in columns if any(_in_step(columns[n], columns[m]) for m in worded))})
     candidates = list(columns)
+    is_in_file_name = {n: not any("/" in text for text in template[n + 1 :: 2]) for n in columns}
+    is_many = {n: len(set(values)) > _MOST_DIRECTIONS for n, values in columns.items()}
     clues: list[Callable[[int], bool]] = [
         lambda n: not _decides(columns[n], geometries) or len(set(geometries)) == 1,
         lambda n: not _SERIES_WORD.search(template[n - 1].casefold()),
-        lambda n: not any("/" in text for text in template[n + 1 :: 2]),
-        lambda n: len(set(columns[n])) > _MOST_DIRECTIONS,
+        lambda n: is_in_file_name[n] and (is_many[n] or not any(is_many.values())),
     ]
     for clue in clues:
         candidates = [n for n in candidates if clue(n)] or candidates

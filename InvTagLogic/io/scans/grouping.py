@@ -18,6 +18,7 @@ from .dicom_series import Acquisition, find_acquisitions
 from .discovery import Findings, survey
 from .file_names import STATE_THE_SERIES, NamedSeries, group_by_name, named_like_a_frame, natural_key
 from .scan import Scan, check_size
+from .slice_cine import as_slice_cine
 
 _SAME_GRID_MM = 0.05
 
@@ -48,7 +49,10 @@ def stated_series(series: Sequence[Sequence[Path]]) -> Selection:
             surveys[folder] = surveys.get(folder) or survey([folder])
             selection.scans += _numbered_series(surveys[folder], folder, {int(n) for n in numbered[2].split(",")})
         else:
-            selection.scans += _stated(list(paths))
+            stated = _stated(list(paths))
+            selection.scans += stated.scans
+            selection.left_out += stated.left_out
+            selection.warnings += stated.warnings
     if len({scan.exam for scan in selection.scans if scan.exam}) > 1:
         selection.warnings.append("The series come from different examinations.")
     return selection
@@ -62,10 +66,10 @@ def _numbered_series(found: Findings, folder: Path, numbers: set[int]) -> list[S
     return [one.scan() for one in find_acquisitions(s for s in found.slices if s.series.number in numbers)]
 
 
-def _stated(paths: list[Path]) -> list[Scan]:
+def _stated(paths: list[Path]) -> Selection:
     found = survey(paths)
     if found.slices or any(path.is_dir() for path in paths):
-        return _select(found, paths).scans
+        return _select(found, paths)
     for path in paths:
         if path in found.passed_over:
             raise InputError(found.passed_over[path])
@@ -75,7 +79,8 @@ def _stated(paths: list[Path]) -> list[Scan]:
         raise _nothing_found(found, paths)
     stems = [volume_stem(file) for file in found.volumes]
     name = re.sub(r"[-_ .]*\d*$", "", stems[0][: _shared_length(stems)]) or stems[0]
-    return [_joined(name, list(found.volumes.values()))] if len(stems) > 1 else list(found.volumes.values())
+    parts = list(found.volumes.values())
+    return Selection([_joined(name, parts) if len(parts) > 1 else as_slice_cine(parts[0])])
 
 
 def _select(found: Findings, paths: list[Path]) -> Selection:
@@ -84,6 +89,8 @@ def _select(found: Findings, paths: list[Path]) -> Selection:
     if not candidates:
         raise _nothing_found(found, paths)
     selection = Selection(other_files=list(found.passed_over))
+    if all(_frame_count(one) == 1 for one in candidates):
+        candidates[: len(volumes)] = map(as_slice_cine, volumes)
     moving = [one for one in candidates if _frame_count(one) > 1]
     if not moving:
         return replace(selection, scans=[_scan(candidates[0])])  # to be refused for its one frame

@@ -15,6 +15,7 @@ from nibabel.spatialimages import HeaderDataError
 from ...geometry import Grid
 from ..volumes import volume_stem
 from .scan import (
+    NOT_MAGNITUDE,
     NotAScan,
     Scan,
     check_size,
@@ -47,16 +48,19 @@ def open_nifti(path: Path) -> Scan:
     shape, count = tuple(sizes[:3]), sizes[3]
     check_size(path, shape, count)
     sidecar = _read_sidecar(path)
-    if "PHASE" in str(sidecar.get("ImageType")).upper().split("'"):
-        raise NotAScan(f"{path} is a phase image. Give the magnitude images.")
+    if NOT_MAGNITUDE.intersection(str(sidecar.get("ImageType")).upper().split("'")):
+        raise NotAScan(f"{path} is a phase, real or imaginary image. Give the magnitude images.")
     block = VoxelBlock(path, dtype, shape, count, encoding, skip=skip, slope=slope or 1.0, intercept=intercept or 0.0)
     descriptions = [sidecar[key] for key in ("SeriesDescription", "ProtocolName", "ScanOptions") if key in sidecar]
+    grid = checked_grid(path, shape, affine)
+    # A volume whose axes were swapped keeps its sidecar, whose thickness then belongs to another axis.
+    slices_are_last = shape[2] == 1 or grid.spacing_mm[2] > 0.99 * grid.spacing_mm.max()
     return Scan(
         volume_stem(path),
-        checked_grid(path, shape, affine),
+        grid,
         block.frames(path, _times_ms(header, sidecar, count)),
         (path,),
-        slice_thickness_mm=number_within(sidecar.get("SliceThickness"), 0.01, 100),
+        slice_thickness_mm=number_within(sidecar.get("SliceThickness"), 0.01, 100) if slices_are_last else None,
         says_tagged=speaks_of_tags(*descriptions) if descriptions else None,
         warnings=warnings,
     )
@@ -101,8 +105,9 @@ def _read_sidecar(path: Path) -> dict[str, Any]:
     for suffix in (".json", ".JSON"):
         file = path.with_name(volume_stem(path) + suffix)
         if file.is_file():
+            content = file.read_bytes()
             try:
-                sidecar = json.loads(file.read_bytes().decode("utf-8-sig", "replace"), strict=False)
+                sidecar = json.loads(content.decode(json.detect_encoding(content), "replace"), strict=False)
             except ValueError as error:
                 raise damaged(file, error) from error
             return sidecar if isinstance(sidecar, dict) else {}

@@ -15,6 +15,8 @@ from ...errors import InputError
 from ...geometry import Grid
 from ..limits import MAX_AXIS_VOXELS, MAX_EXTENT_MM, MAX_FRAME_VOXELS, MAX_FRAMES
 
+NOT_MAGNITUDE = {"P", "PHASE", "PHASE MAP", "VELOCITY MAP", "R", "REAL", "I", "IMAGINARY"}
+"""Words of DICOM's image type."""
 _MIN_EXTENT_MM = 2
 _MAX_SKEW = 1e-3
 

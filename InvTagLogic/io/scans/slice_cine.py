@@ -1,0 +1,52 @@
+"""A single slice's cine saved as (x, y, time), which no header tells from a volume."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from scipy import ndimage
+
+from ...geometry import Grid
+from .scan import Frame, Scan, check_size
+
+_FEWEST_FRAMES = 3
+_MOST_VOXELS = 512 * 512 * 100
+_BLUR_VOXELS = 4
+_LEAST_LIKENESS = 0.8
+_MOST_CONTRAST_LEFT = 0.8
+
+
+def as_slice_cine(scan: Scan) -> Scan:
+    """A lone volume as a series of slices if the same picture runs through it while its tags fade; else unchanged."""
+    *plane, count = scan.grid.shape
+    if len(scan.frames) > 1 or count < _FEWEST_FRAMES or np.prod(scan.grid.shape) > _MOST_VOXELS:
+        return scan
+    whole = scan.frames[0]
+    voxels = whole.read()
+    if not _fades_in_place(voxels):
+        return scan
+    check_size(whole.file, plane, count)
+    warning = f"The third axis of {whole.file.name} was read as time, because its tags fade along it."
+    return replace(
+        scan,
+        grid=Grid((*plane, 1), scan.grid.affine),
+        frames=tuple(Frame(whole.file, partial(_plane, voxels, n), n) for n in range(count)),
+        warnings=(*scan.warnings, warning),
+    )
+
+
+def _plane(voxels: np.ndarray, number: int) -> np.ndarray:
+    return voxels[:, :, number : number + 1].copy(order="F")
+
+
+def _fades_in_place(voxels: np.ndarray) -> bool:
+    planes = np.nan_to_num(voxels.astype(float), posinf=0, neginf=0).T
+    smooth = ndimage.gaussian_filter(planes, (0, _BLUR_VOXELS, _BLUR_VOXELS)).reshape(len(planes), -1)
+    with np.errstate(all="ignore"):
+        likeness = np.corrcoef(smooth)[0]
+        contrast = (planes.reshape(smooth.shape) - smooth).std(axis=1) / smooth.mean(axis=1)
+    start, middle, end = (third.mean() for third in np.array_split(contrast, 3))
+    steadily = start > middle and middle > 0.9 * end and contrast[:2].max() >= 0.95 * contrast.max()
+    return bool(likeness.min() > _LEAST_LIKENESS and steadily and end < _MOST_CONTRAST_LEFT * contrast[0])
