@@ -1,0 +1,184 @@
+"""What can be laid over the cine and the scans. Each overlay is made when first shown, and then stays in the scene."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+import slicer
+import vtk
+from slicer.i18n import tr as _
+
+from InvTagLogic.errors import InputError
+from InvTagLogic.geometry import Grid, Volume
+
+from .Conversions import gridOf, transformNode, volumeNode
+from .ResultNodes import OUTPUT, ResultNodes
+
+if TYPE_CHECKING:
+    from InvTagLogic.io.result import Result
+
+SCAN_VIEW, CINE_VIEW = "Red", "Yellow"
+_RISING = [(0.10, 0.10, 0.55), (0.00, 0.55, 0.75), (0.30, 0.80, 0.35), (1.00, 0.90, 0.15), (1.00, 0.25, 0.10)]
+_DIVERGING = [(0.10, 0.30, 1.00), (0.92, 0.92, 0.92), (1.00, 0.15, 0.10)]
+_YELLOW = (1.0, 0.85, 0.1)
+_FINE_LINE_VOXELS = 2_000_000
+
+
+def overlayLabels(nodes: ResultNodes) -> dict[str, str]:
+    """The overlays that this result has, by name."""
+    labels = {"none": _("None"), "arrows": _("Arrows"), "grid": _("Deformed grid"), "displacement": _("Displacement")}
+    labels |= {name: measure["label"] for name, measure in nodes.info.get("strain", {}).get("measures", {}).items()}
+    if "uncertainty/anatomy.nrrd" in nodes.info.get("contents", ()):
+        labels["motion_uncertainty"] = _("Uncertainty of the motion")
+        labels["anatomy_uncertainty"] = _("Uncertainty of the anatomy")
+    return labels
+
+
+def arrows(nodes: ResultNodes) -> slicer.vtkMRMLTransformNode:
+    """The motion of tissue only: Slicer would otherwise draw arrows all over the air."""
+    if existing := nodes.find("Arrows"):
+        return existing
+    result = nodes.read()
+    tissue = _tissue(result, 0)
+
+    def inTissue(field: Volume) -> Volume:
+        # Beyond its grid a field keeps its edge value, so the edge must be zero.
+        voxels = np.pad(field.voxels * tissue[..., None], [(1, 1)] * 3 + [(0, 0)])
+        grid = field.grid
+        return Volume(voxels, Grid.from_axes(voxels.shape[:3], grid.axes, grid.spacing_mm, grid.positions(-np.ones(3))))
+
+    frames = [transformNode(inTissue(field), toParent=True) for field in result.from_reference]
+    proxy = nodes.addSequence(frames, _("Arrows (for display only)"), "Arrows")
+    display = _plainYellow(proxy, slicer.vtkMRMLTransformDisplayNode.VIS_MODE_GLYPH)
+    display.SetGlyphSpacingMm(_patternSpacingMm(nodes))
+    display.SetGlyphDisplayRangeMinMm(0.1)
+    return proxy
+
+
+def deformedGrid(nodes: ResultNodes) -> slicer.vtkMRMLTransformNode:
+    transform = nodes.referenceToFrame
+    if transform.GetDisplayNode().GetVisualizationMode() != slicer.vtkMRMLTransformDisplayNode.VIS_MODE_GRID:
+        display = _plainYellow(transform, slicer.vtkMRMLTransformDisplayNode.VIS_MODE_GRID)
+        display.SetGridSpacingMm(1.5 * _patternSpacingMm(nodes))
+        display.SetGridResolutionMm(0.5 * _patternSpacingMm(nodes))
+    return transform
+
+
+def colourMap(nodes: ResultNodes, name: str) -> slicer.vtkMRMLScalarVolumeNode:
+    """A map at the current frame's positions, with a legend and one colour range for all frames."""
+    role, label = f"Map_{name}", overlayLabels(nodes)[name]
+    if existing := nodes.find(role):
+        return existing
+    result = nodes.read()
+    measure = nodes.info.get("strain", {}).get("measures", {}).get(name, {})
+    unit = measure.get("unit", "mm")
+    if name == "anatomy_uncertainty":
+        maps, unit = [_extra(result, "uncertainty/anatomy.nrrd")], ""
+        node = volumeNode(maps[0])
+        node.SetAttribute(OUTPUT, "true")
+        nodes.add(node, label, role).SetAndObserveTransformNodeID(nodes.referenceToFrame.GetID())
+    else:
+        maps = list(_withoutAir(result, name))
+        node = nodes.addSequence(map(volumeNode, maps), label, role)
+    low, high = measure.get("range") or (0.0, _topOfRange(maps))
+
+    display = node.GetDisplayNode()
+    display.AutoWindowLevelOff()
+    display.SetWindowLevelMinMax(low, high)
+    stops = _DIVERGING if low < 0 < high else _RISING[::-1] if low < 0 else _RISING
+    display.SetAndObserveColorNodeID(_colourTable(label, stops).GetID())
+    # Air is NaN, which lies within no threshold and so is left clear.
+    display.SetThreshold(-1e9, 1e9)
+    display.ApplyThresholdOn()
+    legend = slicer.modules.colors.logic().AddDefaultColorLegendDisplayNode(node)
+    legend.SetTitleText(textwrap.fill(f"{label} ({unit})" if unit else label, 18))
+    legend.SetLabelFormat("%.3g")
+    legend.GetTitleTextProperty().SetFontSize(14)
+    legend.GetLabelTextProperty().SetFontSize(13)
+    return node
+
+
+def tagLines(nodes: ResultNodes, series: int, scan: slicer.vtkMRMLScalarVolumeNode) -> slicer.vtkMRMLLabelMapVolumeNode:
+    from InvTagLogic.analysis.tag_lines import tag_lines
+
+    if existing := nodes.find(f"TagLines{series}"):
+        return existing
+    result, grid = nodes.read(), gridOf(scan, np.eye(4))
+    inPlane = grid.spacing_mm < 2 * grid.spacing_mm.min()
+    finer = grid.covering(np.where(inPlane, grid.spacing_mm / 2, grid.spacing_mm))
+    grid = finer if np.prod(finer.shape) <= _FINE_LINE_VOXELS else grid
+    frames = [volumeNode(tag_lines(result, series, n, grid), labels=True) for n in range(len(result.cine))]
+    name = _("Tag lines of series {series}").format(series=series + 1)
+    proxy = nodes.addSequence(frames, name, f"TagLines{series}")
+    colours = _colourTable(name, [(0.0, 0.0, 0.0), _YELLOW], 2)
+    colours.SetOpacity(0, 0.0)
+    proxy.GetDisplayNode().SetAndObserveColorNodeID(colours.GetID())
+    return proxy
+
+
+def _withoutAir(result: Result, name: str) -> Iterator[Volume]:
+    for frame in range(len(result.cine)):
+        if name == "displacement":
+            field = result.to_reference[frame]
+            values = Volume(np.linalg.norm(field.voxels, axis=-1), field.grid)
+        else:
+            prefix = "uncertainty/motion" if name == "motion_uncertainty" else f"strain/{name}"
+            values = _extra(result, f"{prefix}_{frame:02}.nrrd")
+        yield Volume(np.where(_tissue(result, frame), values.voxels, np.nan).astype(np.float32), values.grid)
+
+
+def _tissue(result: Result, frame: int) -> np.ndarray:
+    """On the grid of the motion. A result that was saved without its strain has no mask, and is shown whole."""
+    path = f"strain/tissue_{frame:02}.nrrd"
+    return _extra(result, path).voxels > 0 if path in result.extras else np.array(True)
+
+
+def _extra(result: Result, path: str) -> Volume:
+    volume = result.extras[path]() if path in result.extras else None
+    if not isinstance(volume, Volume):
+        raise InputError(_("{file} is missing from the result folder. Copy the whole folder again.").format(file=path))
+    return volume
+
+
+def _topOfRange(maps: list[Volume]) -> float:
+    from InvTagLogic.analysis.strain_maps import round_up
+
+    measured = [values for volume in maps if (values := volume.voxels[np.isfinite(volume.voxels)]).size]
+    return round_up(max([1e-3, *(float(np.percentile(values, 99)) for values in measured)]))
+
+
+def _patternSpacingMm(nodes: ResultNodes) -> float:
+    grid = gridOf(nodes.anatomy, np.eye(4))
+    return float(np.clip(round(max(grid.spacing_mm * grid.shape) / 20), 3, 8))
+
+
+def _plainYellow(transform: slicer.vtkMRMLTransformNode, mode: int) -> slicer.vtkMRMLTransformDisplayNode:
+    """Slicer's own colours make motion under 1 mm dark grey, which is lost on a scan."""
+    colours = vtk.vtkColorTransferFunction()
+    colours.AddRGBPoint(0.0, *_YELLOW)
+    colours.AddRGBPoint(100.0, *_YELLOW)
+    # A slice view decides whether to draw a display node only when it first meets it, so this one is new.
+    display = slicer.mrmlScene.AddNewNodeByClass("vtkMRMLTransformDisplayNode")
+    display.SetDisplayableOnlyInView(f"vtkMRMLSliceNode{CINE_VIEW}")
+    display.SetColorMap(colours)
+    display.SetVisualizationMode(mode)
+    display.SetVisibility2D(True)
+    display.SetVisibility3D(False)
+    slicer.mrmlScene.RemoveNode(transform.GetDisplayNode())
+    transform.SetAndObserveDisplayNodeID(display.GetID())
+    return display
+
+
+def _colourTable(name: str, stops: Sequence[Sequence[float]], count: int = 256) -> slicer.vtkMRMLColorTableNode:
+    table = slicer.vtkMRMLColorTableNode()
+    table.SetName(slicer.mrmlScene.GenerateUniqueName(_("{name} colours").format(name=name)))
+    table.SetTypeToUser()
+    table.SetNumberOfColors(count)
+    table.GetLookupTable().SetTableRange(0, count - 1)
+    channels = [np.interp(np.linspace(0, 1, count), np.linspace(0, 1, len(stops)), c) for c in np.transpose(stops)]
+    for index, colour in enumerate(np.transpose(channels)):
+        table.SetColor(index, str(index), *colour, 1.0)
+    return slicer.mrmlScene.AddNode(table)
