@@ -61,7 +61,9 @@ class Scan:
 
 
 def damaged(path: Path, cause: object) -> InputError:
-    return InputError(f"{path} is damaged or cut short ({str(cause).strip(' .')}). Copy or export it again.")
+    # Libraries quote the bytes that they stumbled over.
+    words = "".join(letter if letter.isprintable() else " " for letter in str(cause)[:160]).strip(" .")
+    return InputError(f"{path} is damaged or cut short ({words}). Copy or export it again.")
 
 
 def check_size(source: object, shape: Sequence[int], frames: int) -> None:

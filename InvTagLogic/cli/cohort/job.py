@@ -1,0 +1,64 @@
+"""One study of a cohort, as a worker runs it."""
+
+from __future__ import annotations
+
+import threading
+import time
+import traceback
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from ...io.output_folder import FolderInUse, is_complete
+from ..failures import explain
+from ..progress_output import ProgressOutput
+from ..reconstruct import reconstruct_into
+
+_ONE_STUDY_AT_A_TIME = threading.Lock()
+_LOCK_PATIENCE_S, _LOCK_POLL_S = 120, 2
+
+
+@dataclass(frozen=True)
+class Job:
+    scans: Path
+    out: Path
+    settings: dict[str, Any]
+    device: str
+    overwrite: bool
+
+    @property
+    def is_done(self) -> bool:
+        return not self.overwrite and is_complete(self.out)
+
+
+def run_job(job: Job) -> str | None:
+    """Why the study failed, or None if its result is whole."""
+    try:
+        with _ONE_STUDY_AT_A_TIME:  # torch's threads and random numbers belong to the process
+            _reconstruct(job)
+    except Exception as error:
+        if (message := explain(error)) is None:
+            traceback.print_exc()
+        return message or f"InvTag failed with {type(error).__name__}: {error}"
+    return None
+
+
+def _reconstruct(job: Job) -> None:
+    import torch
+    from distributed import get_worker
+
+    from ...io.loading import load_study
+    from .gpus import sole_use_of
+
+    torch.set_num_threads(get_worker().state.nthreads)
+    with sole_use_of(job.device) as device:
+        give_up_at = time.monotonic() + _LOCK_PATIENCE_S
+        while not job.is_done:
+            try:
+                load = partial(load_study, job.scans)
+                return reconstruct_into(job.out, load, job.settings, device, job.overwrite, ProgressOutput("silent"))
+            except FolderInUse:  # a file server frees the lock of a lost worker only after a while
+                if time.monotonic() > give_up_at:
+                    raise
+                time.sleep(_LOCK_POLL_S)
