@@ -46,7 +46,13 @@ def _fades_in_place(voxels: np.ndarray) -> bool:
     smooth = ndimage.gaussian_filter(planes, (0, _BLUR_VOXELS, _BLUR_VOXELS)).reshape(len(planes), -1)
     with np.errstate(all="ignore"):
         likeness = np.corrcoef(smooth)[0]
-        contrast = (planes.reshape(smooth.shape) - smooth).std(axis=1) / smooth.mean(axis=1)
+        detail = (planes.reshape(smooth.shape) - smooth).std(axis=1)
+        contrast = detail / smooth.mean(axis=1)
+    # Across tags that lie along the slices, one of these falls while the other rises or stays.
+    return bool(likeness.min() > _LEAST_LIKENESS) and _falls(detail) and _falls(contrast)
+
+
+def _falls(contrast: np.ndarray) -> bool:
     start, middle, end = (third.mean() for third in np.array_split(contrast, 3))
     steadily = start > middle and middle > 0.9 * end and contrast[:2].max() >= 0.95 * contrast.max()
-    return bool(likeness.min() > _LEAST_LIKENESS and steadily and end < _MOST_CONTRAST_LEFT * contrast[0])
+    return bool(steadily and end < _MOST_CONTRAST_LEFT * contrast[0])
