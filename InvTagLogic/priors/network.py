@@ -84,7 +84,8 @@ class DiffusionUNet(nn.Module):
 
     def forward(self, noisy: Tensor, sigma: Tensor, precision: torch.dtype = torch.float32) -> Tensor:
         """Denoise `noisy` (batch, 1, i, j, k) at `sigma` (batch), convolving in `precision`."""
-        angles = sigma.log()[:, None] * torch.tensor([0.25, 0.5, 1.0, 2.0], device=sigma.device)
+        # Training seldom draws levels beyond these, and the best correction hardly changes there.
+        angles = sigma.clamp(0.012, 3.0).log()[:, None] * torch.tensor([0.25, 0.5, 1.0, 2.0], device=sigma.device)
         embedding = self.embed(torch.cat([angles.sin(), angles.cos()], dim=1))
         sigma = sigma[:, None, None, None, None]
         spread = (sigma**2 + DATA_STD**2).sqrt()

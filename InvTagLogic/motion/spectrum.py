@@ -1,0 +1,100 @@
+"""A Gaussian prior on the velocity's Fourier features, whose spectrum is learned from each frame by the evidence.
+
+Swirl and compression have a spectrum each, so incompressibility is found in the data and never imposed.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..physics.separable import as_tensor
+from .network import VelocityNetwork
+
+BANDS = 10
+LONGEST_WAVE_MM = 160.0
+LEAST_DECAY, MOST_DECAY = 3.0, 22.0
+"""Between bands the variance falls by a power of the frequency within these."""
+LEAST_COMPRESSION = 2e-3
+MOST_GROWTH = 30.0
+TINY = 1e-9
+
+
+class MotionSpectrum:
+    """Spectra are (2, bands) arrays of the variance of swirling and of compressing amplitudes, in mm²."""
+
+    def __init__(self, network: VelocityNetwork) -> None:
+        nodes, device = network.nodes, network.device
+        frequency = np.linalg.norm(network.rad_per_mm, axis=0)
+        spanned = np.array(nodes.shape) > 1
+        highest = np.pi / nodes.spacing_mm[spanned].max()
+        self.bands = np.geomspace(2 * np.pi / LONGEST_WAVE_MM, highest, BANDS)
+        at = np.interp(np.log(frequency.clip(TINY)), np.log(self.bands), np.arange(BANDS)).ravel()
+        self._shares = as_tensor((1 - np.abs(at - np.arange(BANDS)[:, None])).clip(0), device)
+        self._used = as_tensor((frequency > 0) & (frequency < 0.999 * highest), device)
+        self._directions = as_tensor(network.rad_per_mm / frequency.clip(TINY), device)
+        self._components = as_tensor(np.array([spanned.sum() - 1, 1]), device)[:, None]
+        self._node_share = float(np.prod(nodes.shape) / np.prod(network.period))
+
+    def broad(self, rms_mm: float) -> np.ndarray:
+        """A first guess that allows any smooth motion of about this size."""
+        shape = (1 + (self.bands * 14.0) ** 2) ** -4 * np.array([[1.0], [0.3]])
+        return shape * rms_mm**2 / self.mean_square_mm2(shape)
+
+    def variances(self, spectrum: np.ndarray) -> Tensor:
+        """(2, i, j, k): the variance of each amplitude."""
+        logs = as_tensor(np.log(spectrum), self._shares.device) @ self._shares
+        return (logs.exp().view(2, *self._used.shape) * self._used).clamp_(min=TINY)
+
+    def mean_square_mm2(self, spectrum: np.ndarray) -> float:
+        return float((self.variances(spectrum).flatten(1) * self._components).sum(0).mean())
+
+    def scale(self, amplitudes: Tensor, factors: Tensor) -> Tensor:
+        """Multiply the swirling and the compressing part of (3, i, j, k) amplitudes by a factor each."""
+        along = self._directions * (self._directions * amplitudes).sum(0)
+        return (amplitudes - along).mul_(factors[0]).addcmul_(along, factors[1])
+
+    def learned(self, spectrum: np.ndarray, amplitudes: Tensor, information: Tensor) -> np.ndarray:
+        """One step of MacKay's update: the power found in each band, over the share of it that the data can fix.
+
+        `information` is the data's curvature at each node, in 1/mm². Each node counts as if all were like it.
+        """
+        along = (self._directions * amplitudes).sum(0).square()
+        power = torch.stack([(amplitudes.square().sum(0) - along).clamp(min=0), along])
+        variances = self.variances(spectrum)
+        found = (power / variances * self._used).flatten(1) @ self._shares.T
+        expected = (self._determined(variances, information) * self._used).flatten(1) @ self._shares.T
+        # Bands that hold few waves would follow chance; half a wave's worth of inertia holds them.
+        ratio = ((found + 0.5) / (expected * self._components + 0.5)).cpu().numpy()
+        return self._regular(spectrum * ratio.clip(1 / MOST_GROWTH, MOST_GROWTH))
+
+    def error_mm(self, spectrum: np.ndarray, information: Tensor) -> Tensor:
+        """The posterior's RMS error at nodes that have this much information about them."""
+        levels = torch.logspace(-4, 6, 41, device=information.device)
+        variances = self.variances(spectrum).flatten(1)
+        left = torch.stack([(variances / (1 + variances * level) * self._components).sum(0).mean() for level in levels])
+        return _lookup(information, levels, left).sqrt()
+
+    def _determined(self, variances: Tensor, information: Tensor) -> Tensor:
+        ordered = information.flatten().sort().values
+        typical = ordered[torch.linspace(0.5, 63.5, 64, device=ordered.device).mul(len(ordered) / 64).long()]
+        levels = torch.logspace(-9, 7, 65, device=variances.device)
+        gain = levels[:, None] * typical
+        return _lookup(variances, levels, (gain / (1 + gain)).mean(1) * self._node_share + 1e-20)
+
+    def _regular(self, spectrum: np.ndarray) -> np.ndarray:
+        step = self.bands[1] / self.bands[0]
+        for band in range(1, BANDS):
+            least = LEAST_DECAY if band > 3 else -LEAST_DECAY
+            before = spectrum[:, band - 1]
+            spectrum[:, band] = spectrum[:, band].clip(before * step**-MOST_DECAY, before * step**-least)
+        spectrum[1] = spectrum[1].clip(LEAST_COMPRESSION * spectrum[0])
+        return spectrum.clip(TINY, 1e7)
+
+
+def _lookup(x: Tensor, levels: Tensor, values: Tensor) -> Tensor:
+    """Interpolate, in logarithms, a table whose `levels` are in equal ratios."""
+    at = ((x / levels[0]).clamp(min=1).log() / (levels[1] / levels[0]).log()).clamp(max=len(levels) - 1.001)
+    logs, below = values.log(), at.long()
+    return torch.lerp(logs[below], logs[below + 1], at - below).exp()

@@ -1,0 +1,17 @@
+"""Magnitude images have Rician noise and no sign."""
+
+from __future__ import annotations
+
+from torch import Tensor
+
+
+def expected_signal(magnitude: Tensor, predicted: Tensor, noise: float) -> Tensor:
+    """g I₁(z) / I₀(z) with z = g m / σ²: the real part of the complex signal, given its magnitude g and a model m.
+
+    Least squares against this, repeated, is expectation-maximisation of the Rician likelihood. It takes the
+    model's sign, so it also undoes a magnitude that was taken after the blur.
+    """
+    z = magnitude * predicted / noise**2
+    # Within 0.006 of the Bessel ratio, with its slope at zero and its limit, at a tenth of the cost.
+    square = z * z
+    return magnitude * z * (square * square).add_(81).sqrt_().sqrt_().add_(square).add_(1).rsqrt_()

@@ -1,0 +1,90 @@
+"""Move volumes between grids. Tensors end in the three voxel axes, after any number of leading ones."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..geometry import Grid
+from .interpolation import Interpolation
+from .matrices import linear_matrix, spline_matrix
+from .separable import Separable, as_tensor
+
+
+def are_parallel(first: Grid, second: Grid) -> bool:
+    return bool(np.abs(first.axes - second.axes).max() < 1e-4)
+
+
+def axis_positions(source: Grid, target: Grid) -> list[np.ndarray]:
+    """Along each axis, where the voxels of `target` lie among those of the parallel grid `source`."""
+    first, step = source.indices(target.origin_mm), target.spacing_mm / source.spacing_mm
+    return [first[axis] + step[axis] * np.arange(n) for axis, n in enumerate(target.shape)]
+
+
+def between(
+    source: Grid, target: Grid, matrix: Callable[[np.ndarray, int, int], np.ndarray], device: torch.device
+) -> Separable:
+    """The map between parallel grids whose matrix along each axis is `matrix(positions, source size, axis)`."""
+    positions = axis_positions(source, target)
+    return Separable([matrix(positions[axis], n, axis) for axis, n in enumerate(source.shape)], device)
+
+
+def splines(source: Grid, target: Grid, device: torch.device, derivative_axis: int | None = None) -> Separable:
+    """Cubic interpolation between parallel grids, or its derivative per mm along one axis."""
+
+    def matrix(at: np.ndarray, size: int, axis: int) -> np.ndarray:
+        if axis == derivative_axis:
+            return spline_matrix(at, size, 1) / source.spacing_mm[axis]
+        return spline_matrix(at, size)
+
+    return between(source, target, matrix, device)
+
+
+def positions_of(grid: Grid, device: torch.device) -> Tensor:
+    """(3, i, j, k) positions of the voxels, in mm."""
+    return as_tensor(np.moveaxis(grid.all_positions(), -1, 0), device)
+
+
+def transform(affine: np.ndarray, points: Tensor) -> Tensor:
+    """Apply the top three rows of a 4 x 4 matrix to (3, ...) points."""
+    rows = as_tensor(affine[:3], points.device)
+    return torch.addmm(rows[:, 3:], rows[:, :3], points.reshape(3, -1)).view(points.shape)
+
+
+def interpolation_at(grid: Grid, positions_mm: Tensor) -> Interpolation:
+    return Interpolation(grid.shape, transform(np.linalg.inv(grid.affine), positions_mm))
+
+
+def sample_at(channels: Tensor, grid: Grid, positions_mm: Tensor) -> Tensor:
+    """Linear interpolation of (channels, i, j, k) on `grid` at (3, ...) positions."""
+    return interpolation_at(grid, positions_mm)(channels)
+
+
+class Resampler:
+    """Interpolates smooth (channels, i, j, k) fields onto another grid, which may be oblique to theirs."""
+
+    OBLIQUE_MM = 2.5
+
+    def __init__(self, source: Grid, target: Grid, device: torch.device, linear: bool = False) -> None:
+        def parallel(first: Grid, second: Grid) -> Separable:
+            if linear:
+                return between(first, second, lambda at, size, _: linear_matrix(at, size), device)
+            return splines(first, second, device)
+
+        self._turn: tuple[Separable, Interpolation] | None = None
+        if not are_parallel(source, target):
+            dense = source if linear else source.covering(self.OBLIQUE_MM)
+            turned = target.covering(np.maximum(target.spacing_mm, self.OBLIQUE_MM))
+            self._turn = parallel(source, dense), interpolation_at(dense, positions_of(turned, device))
+            source = turned
+        self._last = parallel(source, target)
+
+    def __call__(self, field: Tensor) -> Tensor:
+        return self._last(field if self._turn is None else self._turn[1](self._turn[0](field)))
+
+    def adjoint(self, field: Tensor) -> Tensor:
+        field = self._last.adjoint(field)
+        return field if self._turn is None else self._turn[0].adjoint(self._turn[1].adjoint(field))

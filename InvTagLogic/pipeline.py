@@ -1,0 +1,74 @@
+"""From a study to a result."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from . import __version__
+from .analysis.annotate import annotate
+from .checkpoints import Checkpoints
+from .devices import choose_device
+from .errors import InputError
+from .io.result import Result
+from .io.study import Study
+from .lazy import LazySequence
+from .priors.prior import load_prior
+from .progress import Progress, ProgressCallback
+from .solver.estimate import Estimate
+from .solver.loop import run_steps
+from .solver.outputs import misfit_of, result_of
+from .solver.presets import PRESETS
+from .solver.run import Run
+from .solver.scans import Scans
+
+
+def reconstruct(
+    study: Study,
+    preset: str = "standard",
+    *,
+    device: str = "auto",
+    seed: int = 0,
+    tag_spacing_mm: float | None = None,
+    prior: str | Path | None = None,
+    overrides: Mapping[str, Any] | None = None,
+    uncertainty: bool = False,
+    progress: ProgressCallback | None = None,
+    checkpoints: Checkpoints | None = None,
+) -> Result:
+    """Recover the anatomy, a tag-free cine, the motion and the blur from tagged scans.
+
+    `tag_spacing_mm` is only a hint. `prior` is a name or a file. `overrides` changes settings of the preset by name.
+    Scans that cannot be used raise `InputError`.
+    """
+    started = time.monotonic()
+    if preset not in PRESETS:
+        raise InputError(f"There is no preset '{preset}'. Choose {', '.join(PRESETS)}.")
+    chosen, where = PRESETS[preset].with_settings(overrides or {}), choose_device(device)
+    prior = prior or chosen.prior
+    torch.set_flush_denormal(True)
+    try:
+        run = Run(Scans(study, where), chosen, load_prior(prior, where), seed, tag_spacing_mm, Estimate(where))
+        run_steps(run, progress, checkpoints)
+    finally:
+        torch.set_flush_denormal(False)
+    if progress is not None:
+        progress(Progress("Measuring strain and quality", 1.0, str(where)))
+    result = result_of(run)
+    settings = {"preset": preset, "seed": seed, "tag_spacing_mm": tag_spacing_mm, "prior": Path(prior).name}
+    result.info |= {
+        "version": __version__,
+        "settings": settings | {"uncertainty": uncertainty} | chosen.settings(),
+        "device": str(where),
+        "frame_times_ms": None if study.frame_times_ms is None else list(study.frame_times_ms),
+        "warnings": list(study.warnings),
+    }
+    annotate(result, study, LazySequence(study.frame_count, partial(misfit_of, run)))
+    run.forget()
+    result.info["seconds"] = round(time.monotonic() - started, 1)
+    return result

@@ -1,0 +1,53 @@
+"""Rigid alignment of scans with their tags smoothed away, which no tag period can mislead."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..geometry import Grid
+from ..motion.rigid import damped_solve, rigid_basis, rigid_matrix
+from ..physics.matrices import gaussian_matrix
+from ..physics.resampling import between, positions_of, sample_at, transform
+from ..physics.separable import as_tensor
+
+LATTICE_MM = 3.0
+MOST_STEPS = 30
+
+
+class Outline:
+    """A scan smoothed by `sigma_mm`, with its gradient, and a mask of where the border has not reached."""
+
+    def __init__(self, voxels: Tensor, grid: Grid, sigma_mm: float) -> None:
+        self.grid, self.sigma_mm = grid.covering(LATTICE_MM), sigma_mm
+        sigmas = np.sqrt(np.maximum((sigma_mm / grid.spacing_mm) ** 2 - 1 / 12, 0.3))
+        smooth = between(grid, self.grid, lambda at, n, axis: gaussian_matrix(at, n, sigmas[axis]), voxels.device)
+        image = smooth(voxels.nan_to_num())
+        slopes = [
+            torch.gradient(image, dim=a)[0] if n > 1 else torch.zeros_like(image) for a, n in enumerate(image.shape)
+        ]
+        gradient = torch.tensordot(as_tensor(self.grid.axes / LATTICE_MM, image.device), torch.stack(slopes), 1)
+        inner = torch.zeros_like(image)
+        rims = [min(round(1.5 * sigma_mm / LATTICE_MM), n // 4) for n in image.shape]
+        inner[tuple(slice(rim, n - rim) for rim, n in zip(rims, image.shape, strict=True))] = 1
+        self.channels = torch.cat([image[None], inner[None], gradient])
+
+
+def align(moving: Outline, fixed: Outline) -> np.ndarray:
+    """The rigid map from a position in `moving` to that of the same tissue in `fixed`, allowing for a gain."""
+    image, inner = moving.channels[:2, ::2, ::2, ::2].flatten(1)
+    points = positions_of(moving.grid, image.device)[:, ::2, ::2, ::2].flatten(1)[:, inner > 0]
+    image, rigid, centre_mm = image[inner > 0], np.eye(4), fixed.grid.centre_mm
+    for _ in range(MOST_STEPS):
+        moved = transform(rigid, points)
+        found = sample_at(fixed.channels, fixed.grid, moved)
+        there, weight = found[:2]
+        gain = (weight * there * image).sum() / (weight * there * there).sum().clamp(min=1e-9)
+        jacobian = torch.cat([(rigid_basis(moved, centre_mm) * found[2:]).sum(1) * gain, there[None] / 10])
+        weighted = jacobian * weight
+        step = damped_solve(weighted @ jacobian.T, weighted @ (image - gain * there), 2e-3)[:6]
+        rigid = rigid_matrix(step, centre_mm) @ rigid
+        if np.abs(step).max() < 0.01:
+            break
+    return rigid

@@ -1,0 +1,87 @@
+"""The steps that estimate the anatomy, with motion, tags and blur fixed."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..physics.matrices import gaussian_matrix
+from ..physics.resampling import Resampler, between
+from .estimate import Update
+from .likelihood import DataTerm, Observed
+from .marginal import ADDED_NOISE
+from .run import Run
+from .samplers import Sampler, SplittingSampler
+
+
+def first_anatomy(run: Run, frame: int) -> Update:
+    preset = run.preset
+    sampler = SplittingSampler(
+        preset.first_sigma,
+        preset.last_sigma,
+        preset.first_rounds,
+        preset.first_steps,
+        preset.prior_weight,
+        preset.memory,
+    )
+    return sampled(run, sampler, [0], smooth_start(run))
+
+
+def refit_anatomy(run: Run, frame: int) -> Update:
+    preset, start = run.preset, run.estimate.anatomy
+    assert start is not None
+    sampler = SplittingSampler(
+        preset.refit_sigma,
+        preset.last_sigma,
+        preset.refit_rounds,
+        preset.refit_steps,
+        preset.prior_weight,
+        preset.memory,
+    )
+    return sampled(run, sampler, chosen_frames(run), start)
+
+
+def sampled(run: Run, sampler: Sampler, frames: Sequence[int], start: Tensor) -> Update:
+    generator = torch.Generator().manual_seed(run.seed)
+    anatomy = sampler(data_term(run, frames), run.prior, start, generator, run.report)
+    return {"anatomy": anatomy.clamp(min=0).cpu().numpy()}
+
+
+def chosen_frames(run: Run) -> list[int]:
+    count = run.scans.frame_count
+    return np.linspace(0, count - 1, min(count, run.preset.anatomy_frames)).round().astype(int).tolist()
+
+
+def data_term(run: Run, frames: Sequence[int]) -> DataTerm:
+    estimate, observed = run.estimate, []
+    model = estimate.model
+    for frame in frames:
+        motion, origins_mm = estimate.frames[frame], estimate.origins_mm(frame)
+        read = partial(read_cropped, run, frame)
+        usable = [mask & read(s).isfinite() for s, mask in enumerate(model.explicable(origins_mm))]
+        errors = zip(model.views, motion.model_error, strict=True)
+        noises = [float(np.hypot(max(view.model.noise, ADDED_NOISE), error)) for view, error in errors]
+        observed.append(Observed(model.frame(origins_mm, motion.fading, estimate.anatomy), read, usable, noises))
+    return DataTerm(model, observed, run.seed)
+
+
+def read_cropped(run: Run, frame: int, series: int) -> Tensor:
+    return run.scans.read(series, frame)[run.estimate.model.views[series].crop]
+
+
+def smooth_start(run: Run) -> Tensor:
+    """The first frame's series, each smoothed until its tags are gone, and averaged."""
+    model, total = run.estimate.model, []
+    for s, view in enumerate(model.views):
+        lattice = view.samples.covering(view.samples.spacing_mm.clip(4.0))
+        sigmas = (0.45 * max(tag.spacing_mm for tag in view.model.tags) / view.samples.spacing_mm).clip(0.5)
+        smooth = between(view.samples, lattice, lambda at, n, a, by=sigmas: gaussian_matrix(at, n, by[a]), run.device)  # type: ignore[misc]
+        angles = torch.linspace(0, 2 * np.pi, 65)[1:]
+        level = view.model.gain * np.prod([float(tag.profile(angles).abs().mean()) for tag in view.model.tags])
+        scan = smooth(read_cropped(run, 0, s).nan_to_num().abs()) / level
+        total.append(Resampler(lattice, model.region, run.device, linear=True)(scan[None])[0])
+    return sum(total[1:], total[0]) / len(total)

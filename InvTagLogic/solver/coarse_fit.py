@@ -1,0 +1,162 @@
+"""One frame's scans against the low-passed model: the residual, and what it says about motion and fading."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..motion.rigid import damped_solve
+from ..physics.forward import ForwardModel, FrameOperator
+from ..physics.matrices import sinc_matrix
+from ..physics.resampling import Resampler, between, splines
+from ..physics.separable import as_tensor
+from ..physics.tags import Fading
+from .anatomy import read_cropped
+from .run import Run
+
+PAIRS = [(0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2)]
+UNPACKED = [0, 3, 4, 3, 1, 5, 4, 5, 2]
+LEAST_RESIDUAL = 4e-4
+NUDGE = 0.01
+LEAST_RATE_GAIN = 0.03
+"""Fading depends on the tissue only if that explains this share of the residual."""
+
+
+class CoarseModel:
+    """The forward model at about 2 mm, for the present anatomy."""
+
+    def __init__(self, run: Run) -> None:
+        known, device, anatomy = run.estimate.calibration, run.device, run.estimate.anatomy
+        assert anatomy is not None
+        finest_mm = min(tag.spacing_mm for series in known.series for tag in series.tags)
+        pitch_mm = float(np.clip(finest_mm / 4, known.region.spacing_mm.min(), run.preset.coarse_mm))
+        self.model = ForwardModel(known.series, known.region, known.nodes, device, pitch_mm)
+        ratio = pitch_mm / known.region.spacing_mm
+        self.anatomy = between(known.region, known.region, lambda at, n, a: sinc_matrix(at, n, ratio[a]), device)(
+            anatomy
+        )
+        self.knots = self.model.knots(self.anatomy)
+        views = self.model.views
+        self.slopes = [[view.blur @ splines(view.grid, view.grid, device, axis) for axis in range(3)] for view in views]
+        self.pools = [Resampler(known.nodes, view.samples, device, linear=True).adjoint for view in views]
+        self.noise_gains, self.correlations = [], []
+        for view in views:
+            assert view.reduce is not None
+            gain = float(np.prod([np.median(np.square(matrix).sum(1)) for matrix in view.reduce.matrices]))
+            self.noise_gains.append(gain**0.5)
+            # Low-passed samples share their noise; this many count as one.
+            self.correlations.append(max(1.0, np.prod([m.shape[0] / m.shape[1] for m in view.reduce.matrices]) / gain))
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """Near the present φ, moving the tissue at each node by δ costs δᵀ curvature δ / 2 - force · δ."""
+
+    curvature: Tensor
+    force: Tensor
+    fading: list[Fading]
+    """A better fading, by one Gauss-Newton step."""
+    residuals: list[float]
+    """For each series, the RMS residual in tissue."""
+
+
+class CoarseFit:
+    def __init__(self, run: Run, frame: int) -> None:
+        self._run, self._frame = run, frame
+        self.coarse = run.kept(CoarseModel)
+        self.scans, self._measured = [], []
+        for s, view in enumerate(self.coarse.model.views):
+            assert view.reduce is not None
+            scan = read_cropped(run, frame, s)
+            share = view.reduce(scan.isfinite().float()) if bool(scan.sum().isnan()) else scan.new_ones(())
+            self.scans.append(view.reduce(scan.nan_to_num_()) / share.clamp(min=0.5))
+            self._measured.append(share > 0.8)
+
+    def operator(self, origins_mm: Tensor | None, fading: Sequence[Fading]) -> FrameOperator:
+        return self.coarse.model.frame(origins_mm, fading, self.coarse.anatomy)
+
+    def usable(self, origins_mm: Tensor | None) -> list[Tensor]:
+        return [a & b for a, b in zip(self.coarse.model.explicable(origins_mm), self._measured, strict=True)]
+
+    def take_fine_residual(self, origins_mm: Tensor | None, fading: Sequence[Fading]) -> None:
+        """Change the scans by what low-passing gets wrong in the model, so that the residual is the full model's."""
+        estimate = self._run.estimate
+        assert estimate.anatomy is not None
+        fine = estimate.model.frame(origins_mm, fading, estimate.anatomy).each(estimate.anatomy)
+        coarse = self.operator(origins_mm, fading)(self.coarse.anatomy, self.coarse.knots)
+        for s, (view, predicted) in enumerate(zip(self.coarse.model.views, fine, strict=True)):
+            assert view.reduce is not None
+            if view.model.rician or view.model.magnitude_last:
+                floor = view.model.noise * view.model.rician
+                predicted = predicted.square_().add_(1.2 * floor**2).sqrt_()
+            self.scans[s] += coarse[s] - view.reduce(predicted)
+
+    def mismatch(self, origins_mm: Tensor, fading: Sequence[Fading]) -> float:
+        """The share of the scans' energy that a motion leaves unexplained."""
+        predictions = self.operator(origins_mm, fading)(self.coarse.anatomy, self.coarse.knots)
+        parts = list(zip(self.scans, predictions, self.usable(origins_mm), strict=True))
+        left = sum(float(((scan - predicted) * mask).square().sum()) for scan, predicted, mask in parts)
+        return left / max(sum(float((scan * mask).square().sum()) for scan, _, mask in parts), 1e-12)
+
+    def evidence(self, origins_mm: Tensor, fading: Sequence[Fading]) -> Evidence:
+        coarse, operator = self.coarse, self.operator(origins_mm, fading)
+        shape, device = coarse.model.nodes.shape, origins_mm.device
+        curvature, force = torch.zeros(3, 3, *shape, device=device), torch.zeros(3, *shape, device=device)
+        improved, residuals = [], []
+        tissues, masks = operator.warped(coarse.anatomy, coarse.knots), self.usable(origins_mm)
+        for s, view in enumerate(coarse.model.views):
+            better, signal, predicted = self._fit_fading(operator, s, tissues[s], masks[s], fading[s])
+            error = (self.scans[s] - predicted).mul_(masks[s])
+            slopes = [slope(signal).mul_(masks[s]) for slope in coarse.slopes[s]]
+            products = signal.new_empty(12, *error.shape)
+            factors = [*((slopes[a], slopes[b]) for a, b in PAIRS), *((slope, error) for slope in slopes)]
+            for out, (a, b) in zip(
+                products, [*factors, (error, error), (predicted, masks[s]), (masks[s],) * 2], strict=True
+            ):
+                torch.mul(a, b, out=out) if a.dtype != torch.bool else out.copy_(a)
+            pooled = coarse.pools[s](products)
+            energy, brightness, count = pooled[9:]
+            local = energy / count.clamp(min=1e-3)
+            in_tissue = local[brightness > 0.25 * brightness.flatten().quantile(0.95)]
+            typical = in_tissue.median().clamp(min=LEAST_RESIDUAL**2) if len(in_tissue) else local.new_ones(())
+            # Where the model fails, as in blood or on tissue that leaves a slice, the scans count for less.
+            weight = 1 / (
+                torch.maximum(local / 1.5, typical) * coarse.correlations[s] * self._run.preset.noise_inflation
+            )
+            axes = as_tensor(view.grid.axes, device)
+            curvature += torch.einsum("ab,bc...,dc->ad...", axes, pooled[UNPACKED].view_as(curvature) * weight, axes)
+            force += torch.tensordot(axes, pooled[6:9] * weight, 1)
+            improved.append(better)
+            residuals.append(float(typical.sqrt()))
+        return Evidence(curvature, force, improved, residuals)
+
+    def _fit_fading(
+        self, operator: FrameOperator, s: int, tissue: Tensor, mask: Tensor, fading: Fading
+    ) -> tuple[Fading, Tensor, Tensor]:
+        """A better fading, with the signal before the blur and the scan that it gives."""
+        blur, pattern = self.coarse.model.views[s].blur, operator.pattern(s)
+
+        def signal(trial: Fading) -> Tensor:
+            return operator.modulation(s, pattern, tissue, trial).mul_(tissue)
+
+        names = ["contrast", "recovered", "tissue_rate"]
+        base = blur(signal(fading))
+        nudged = [replace(fading, **{name: getattr(fading, name) + NUDGE}) for name in names]
+        columns = torch.stack([*(blur(signal(trial)).sub_(base).div_(NUDGE) for trial in nudged), self.scans[s] - base])
+        columns = columns.mul_(mask).flatten(1)
+        gram = columns @ columns.T
+        step, table = damped_solve(gram[:3, :3], gram[:3, 3], 1e-5), gram.cpu().numpy()
+        plain = np.r_[
+            damped_solve(gram[:2, :2], gram[:2, 3] + gram[:2, 2] * fading.tissue_rate, 1e-5), -fading.tissue_rate
+        ]
+        left = [np.r_[-d, 1] @ table @ np.r_[-d, 1] for d in (step, plain)]
+        if left[0] > (1 - LEAST_RATE_GAIN) * left[1]:
+            step = plain
+        values = np.array([getattr(fading, name) for name in names]) + step.clip(-0.5, 0.5)
+        better = Fading(*values.clip([0.0, -2.0, -3.0], [2.0, 2.0, 5.0]).tolist())
+        final = signal(better)
+        return better, final, blur(final)

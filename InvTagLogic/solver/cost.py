@@ -1,0 +1,54 @@
+"""The time and memory that a run will take, from the scans' sizes alone. It imports no torch."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..io.study import Study
+from .presets import PRESETS, Preset, planned_steps
+
+# Measured on two cores of an AMD EPYC. All but the first are per million voxels of anatomy.
+START_SECONDS = 3.0
+CALIBRATION_SECONDS_PER_STEP = 0.8
+DENOISING_SECONDS = 0.2
+PASS_SECONDS = 0.05
+TRACKING_SECONDS = 0.06
+WRITING_SECONDS = 0.25
+BASE_GB, WORKING_GB, FRAME_GB = 0.5, 0.2, 0.03
+
+
+@dataclass(frozen=True)
+class Cost:
+    seconds: float
+    memory_gb: float
+
+
+def estimate_cost(study: Study, preset: str = "standard") -> Cost:
+    """For two CPU cores."""
+    chosen, frames, size = PRESETS[preset], study.frame_count, _million_voxels(study)
+    solving = sum(step_seconds(name, chosen, study) for name, _ in planned_steps(chosen, frames))
+    memory_gb = BASE_GB + size * (WORKING_GB + FRAME_GB * min(frames, chosen.anatomy_frames))
+    return Cost(START_SECONDS + solving + WRITING_SECONDS * size * frames, memory_gb)
+
+
+def step_seconds(name: str, preset: Preset, study: Study) -> float:
+    size, frames = _million_voxels(study), min(study.frame_count, preset.anatomy_frames)
+
+    def anatomy(rounds: int, steps: int, frames: int) -> float:
+        return size * (rounds * DENOISING_SECONDS + (rounds * steps + 3) * frames * PASS_SECONDS)
+
+    return {
+        "calibrate": CALIBRATION_SECONDS_PER_STEP * preset.calibration_steps + 0.4 * size,
+        "first_anatomy": anatomy(preset.first_rounds, preset.first_steps, 1),
+        "refit_anatomy": anatomy(preset.refit_rounds, preset.refit_steps, frames),
+        "track": size * TRACKING_SECONDS * (preset.tracking_steps + 1),
+        "refine": size * TRACKING_SECONDS * (preset.refining_steps + 1),
+    }[name]
+
+
+def _million_voxels(study: Study) -> float:
+    grid = study.series[0].grid
+    extent_mm = np.where(np.array(grid.shape) > 1, grid.shape * grid.spacing_mm, 1)
+    return float(min(np.prod(extent_mm) / min(grid.spacing_mm.min(), 1) ** 3, max(np.prod(extent_mm), 30e6))) / 1e6

@@ -1,0 +1,183 @@
+"""Fit blur, gain, noise and tag depth by marginal likelihood, with the anatomy integrated out.
+
+A blur fitted to one fixed anatomy drifts towards none. Here the anatomy of a small block is a Gaussian field whose
+spectrum is fitted too. The score's trace comes from scans drawn from the model, and Newton steps use the average
+information matrix (Gilmour, Thompson and Cullis, 1995).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from copy import copy
+from dataclasses import replace
+
+import numpy as np
+import torch
+from scipy.optimize import lsq_linear
+from torch import Tensor
+
+from ..geometry import Grid
+from ..physics.forward import ForwardModel, SeriesModel
+from ..physics.noise import expected_signal
+from ..physics.separable import Separable, as_tensor
+from .conjugate import solve
+from .curvature import smoothed_power, white_noise
+from .unknowns import Unknown
+
+INSET_MM = 7.0
+ADDED_NOISE = 0.004
+"""Noise-free scans would make the solves stall, and the model answer for its own smallest errors."""
+PROBES = 1
+SOLVE_STEPS, INFORMATION_STEPS = 24, 12
+KNOTS = np.log([0.02, 0.06, 0.12, 0.2, 0.3, 0.45, 0.8])
+"""Of the anatomy's spectrum, in cycles per voxel."""
+
+
+class BlockSeries:
+    """One series' view of the block in the reference frame, for batches of anatomies."""
+
+    def __init__(self, model: SeriesModel, block: Grid, device: torch.device, like: BlockSeries | None = None) -> None:
+        inset_mm = min(INSET_MM, min(n for n in block.shape if n > 1) * block.spacing_mm.min() / 6)
+        crop = None if like is None else like.view.crop  # a series keeps its samples while it shifts
+        forward = ForwardModel([model], block, block.covering(12.0, 6.0), device, inset_mm=inset_mm, crop=crop)
+        self.view, self._frame = forward.views[0], forward.frame()
+        self.usable = forward.explicable(None)[0] if self.view.oblique and like is None else None
+
+    def __call__(self, anatomy: Tensor) -> Tensor:
+        return self._frame(anatomy)[0]
+
+    def adjoint(self, scan: Tensor) -> Tensor:
+        return self._frame.adjoint([scan])
+
+
+class MarginalFit:
+    def __init__(self, scans: Sequence[Tensor], series: Sequence[SeriesModel], block: Grid, seed: int) -> None:
+        self.device, self._block, self.series = scans[0].device, block, list(series)
+        self._first = [BlockSeries(model, block, self.device) for model in series]
+        generator = torch.Generator().manual_seed(seed)
+        crops = [scan[part.view.crop] for scan, part in zip(scans, self._first, strict=True)]
+        self._masks = [
+            c.isfinite() & (True if p.usable is None else p.usable) for c, p in zip(crops, self._first, strict=True)
+        ]
+        self._scans = [crop.nan_to_num() for crop in crops]
+        self._noises = [white_noise((2 + PROBES, *crop.shape), generator, self.device) for crop in crops]
+        self._draws = white_noise((PROBES, *block.shape), generator, self.device)
+        self._cosine = Separable.cosine(block.shape, self.device)
+        self._basis = as_tensor(_spectrum_basis(block.shape), self.device)
+        self.spectrum = np.r_[np.log(1e-3) - 3.2 * (KNOTS - KNOTS[-2]), 0, 0]
+        self._anatomy: Tensor | None = None
+
+    def fit(self, unknowns: Sequence[Unknown], steps: int) -> None:
+        information, last, pace = None, None, 1.0
+        for number in range(steps):
+            score, found = self._score(unknowns, with_information=number % 2 == 0 and number < 6)
+            information = information if found is None else found
+            assert information is not None
+            step = self._newton_step(unknowns, score, information)
+            if last is not None:
+                pace = (
+                    0.6 * pace if step @ information @ last < -0.5 * last @ information @ last else min(1.0, 1.3 * pace)
+                )
+            last = pace * step
+            for unknown, change in zip(unknowns, last, strict=False):
+                self.series[unknown.series] = unknown.changed(self.series[unknown.series], change)
+            self.spectrum = self.spectrum + last[len(unknowns) :]
+            if number > 1 and all(abs(s) < 0.03 * u.reach for u, s in zip(unknowns, step, strict=False)):
+                break
+
+    def _newton_step(self, unknowns: Sequence[Unknown], score: np.ndarray, information: np.ndarray) -> np.ndarray:
+        reach = np.r_[[unknown.reach for unknown in unknowns], np.ones(len(self.spectrum))]
+        low, high = -reach, reach.copy()
+        for n, unknown in enumerate(unknowns):
+            below, above = unknown.room(self.series[unknown.series])
+            low[n], high[n] = max(low[n], below - 1e-9), min(high[n], above + 1e-9)
+        root = np.linalg.cholesky(information + np.diag(4 / reach**2 + 1e-5 * information.diagonal())).T
+        return lsq_linear(root, np.linalg.solve(root.T, score), (low, high), "bvls").x
+
+    def _score(self, unknowns: Sequence[Unknown], with_information: bool) -> tuple[np.ndarray, np.ndarray | None]:
+        parts = [BlockSeries(m, self._block, self.device, f) for m, f in zip(self.series, self._first, strict=True)]
+        noises = [float(np.hypot(model.noise, ADDED_NOISE)) for model in self.series]
+        weights = [mask / noise**2 for mask, noise in zip(self._masks, noises, strict=True)]
+        variance = torch.tensordot(as_tensor(self.spectrum, self.device), self._basis, 1).exp()
+
+        def forward(coefficients: Tensor) -> list[Tensor]:
+            anatomy = self._cosine.adjoint(coefficients)
+            return [part(anatomy) for part in parts]
+
+        def back(scans: Sequence[Tensor], by: Sequence[Tensor] = weights) -> Tensor:
+            return self._cosine(sum(p.adjoint(g * w) for p, g, w in zip(parts, scans, by, strict=True)))  # type: ignore[arg-type]
+
+        probe = back([noise[1] for noise in self._noises], [weight.sqrt() for weight in weights])
+        diagonal = smoothed_power(probe) + 1 / variance
+
+        def posterior_mean(right: Tensor, steps: int) -> Tensor:
+            return solve(lambda x: back(forward(x)).addcdiv_(x, variance), right, lambda r: r / diagonal, steps)[0]
+
+        flat = [part(torch.ones(self._block.shape, device=self.device)) for part in parts]
+        signed = [self._signed(s, parts[s], flat[s]) for s in range(len(parts))]
+        mean = sum((f * g * w).sum() for f, g, w in zip(flat, signed, weights, strict=True))
+        mean = mean / sum((f * f * w).sum() for f, w in zip(flat, weights, strict=True))
+        # Item 0 of each batch is the acquired scan; the others are drawn from the model.
+        batches = [
+            torch.cat([(g - mean * f + ADDED_NOISE * white[0])[None], drawn + noise * white[2:]])
+            for g, f, drawn, white, noise in zip(
+                signed, flat, forward(self._draws * variance.sqrt()), self._noises, noises, strict=True
+            )
+        ]
+        fitted = posterior_mean(back(batches), SOLVE_STEPS)
+        errors = [g - model for g, model in zip(batches, forward(fitted), strict=True)]
+        residuals = [error * weight for error, weight in zip(errors, weights, strict=True)]
+        anatomy = self._cosine.adjoint(fitted)
+        anatomy[0] += mean
+        self._anatomy = anatomy[0]
+        before = [part(anatomy) for part in parts]
+
+        statistics, changes = [], []
+        for unknown in unknowns:
+            s, nudge = unknown.series, 0.02 * unknown.reach
+            if unknown.room(self.series[s])[1] < nudge:
+                nudge = -nudge
+            model = unknown.changed(self.series[s], nudge)
+            if model.noise != self.series[s].noise:
+                change = errors[s] * (model.noise**2 - self.series[s].noise ** 2) / (2 * nudge * noises[s] ** 2)
+                effect = 2**0.5 * change[0]
+            else:
+                change = (BlockSeries(model, self._block, self.device, self._first[s])(anatomy) - before[s]) / nudge
+                effect = change[0]
+            statistics.append((change * residuals[s]).sum((1, 2, 3)))
+            changes.append([effect if n == s else torch.zeros_like(g) for n, g in enumerate(self._scans)])
+        statistics += [(fitted.square() * (shape / variance)).sum((1, 2, 3)) / 2 for shape in self._basis]
+        table = torch.stack(statistics).cpu().numpy().astype(float)
+        score = table[:, 0] - table[:, 1:].mean(1)
+        if not with_information:
+            return score, None
+
+        rows = []
+        for change in [*changes, *(forward(shape * fitted[0] / 2) for shape in self._basis)]:
+            x = posterior_mean(back(change), INFORMATION_STEPS)
+            left = [(d - g) * w.sqrt() for d, g, w in zip(change, forward(x), weights, strict=True)]
+            rows.append(torch.cat([part.flatten() for part in (*left, x * (2 / variance).sqrt())]))
+        matrix = torch.stack(rows).cpu().double()
+        return score, (matrix @ matrix.T).numpy()
+
+    def _signed(self, s: int, part: BlockSeries, flat: Tensor) -> Tensor:
+        model, scan = self.series[s], self._scans[s]
+        if not model.magnitude_last:
+            return scan
+        if self._anatomy is None:
+            return scan * flat.sign()
+        predicted = part(self._anatomy.clamp(min=0.01))
+        return expected_signal(scan, predicted, model.noise) if model.rician else scan * predicted.sign()
+
+    def with_magnitude_last(self) -> MarginalFit:
+        other = copy(self)
+        other.series = [replace(model, magnitude_last=True) for model in self.series]
+        return other
+
+
+def _spectrum_basis(shape: tuple[int, ...]) -> np.ndarray:
+    """The log of the anatomy's spectrum is a sum of these: hats in log frequency, and two that tell the axes apart."""
+    squares = np.stack(np.meshgrid(*[(np.arange(n) / (2 * n)) ** 2 for n in shape], indexing="ij"))
+    log_frequency = np.log(squares.sum(0).clip(1e-8)) / 2
+    hats = [np.interp(log_frequency, KNOTS, unit) for unit in np.eye(len(KNOTS))]
+    return np.stack([*hats, 4 * (squares[0] - squares[2]), 4 * (squares[1] - squares[2])])

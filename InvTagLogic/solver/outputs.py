@@ -1,0 +1,127 @@
+"""From the solver's estimate to the volumes and figures of a result."""
+
+from __future__ import annotations
+
+from dataclasses import asdict
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..geometry import Volume
+from ..io.result import Result
+from ..lazy import LazySequence
+from ..misfit import Misfit
+from ..motion.flow import invert
+from ..physics.resampling import Resampler, positions_of, splines
+from ..physics.separable import as_tensor
+from ..physics.tags import Tag
+from ..physics.warp import warp
+from .coarse_fit import CoarseFit
+from .run import Run
+
+MOTION_MM = 2.0
+
+
+def result_of(run: Run) -> Result:
+    """Frames are made when they are asked for, so that memory does not grow with their number."""
+    estimate, count, device = run.estimate, run.scans.frame_count, run.device
+    region, nodes = estimate.calibration.region, estimate.calibration.nodes
+    assert estimate.anatomy is not None
+    anatomy = estimate.anatomy * run.scans.scales[0]
+    grid = region.covering(min(MOTION_MM, float(nodes.spacing_mm.max()) / 3))
+    to_grid, to_region, rest_mm = splines(nodes, grid, device), Resampler(nodes, region, device), estimate.model.rest_mm
+    knots = estimate.model.knots(anatomy)
+
+    def cine(frame: int) -> Volume:
+        origins_mm = estimate.origins_mm(frame)
+        moved = anatomy if origins_mm is None else warp(region, origins_mm, to_region)(knots).clamp_(min=0)
+        return Volume(moved.cpu().numpy(), region)
+
+    def field(displacement: Tensor) -> Volume:
+        return Volume(to_grid(displacement).movedim(0, -1).contiguous().cpu().numpy(), grid)
+
+    def to_reference(frame: int) -> Volume:
+        return field(as_tensor(estimate.frames[frame].origins_mm, device) - rest_mm)
+
+    half = nodes.covering(nodes.spacing_mm / 2)
+    from_half, half_mm = splines(half, grid, device), positions_of(half, device)
+
+    @lru_cache(maxsize=8)
+    def inverse(frame: int) -> Tensor:
+        origins_mm = estimate.origins_mm(frame)
+        return (
+            0 * half_mm
+            if origins_mm is None
+            else invert(origins_mm, nodes, estimate.frames[frame].rigid, half) - half_mm
+        )
+
+    def from_reference(frame: int) -> Volume:
+        return Volume(from_half(inverse(frame)).movedim(0, -1).contiguous().cpu().numpy(), grid)
+
+    series = [_series_info(run, s) for s in range(len(run.scans.series))]
+    frames = [LazySequence(count, make) for make in (cine, to_reference, from_reference)]
+    result = Result(cine(0), frames[0], frames[1], frames[2], {"frames": count, "series": series})
+    for s, model in enumerate(estimate.calibration.series):
+        for t, tag in enumerate(model.tags):
+            if tag.bend_mm is not None:
+                result.extras[f"tags/bend_{s}_{t}.nrrd"] = lambda bend=tag.bend_mm: bend  # type: ignore[misc]
+    return result
+
+
+def _series_info(run: Run, s: int) -> dict[str, Any]:
+    scan, known, scales = run.scans.series[s], run.estimate.calibration, run.scans.scales
+    model, fading = known.series[s], [asdict(run.estimate.frames[n].fading[s]) for n in range(run.scans.frame_count)]
+    tags = [_tag_info(tag) for tag in model.tags]
+    if fading[-1]["recovered"] < 0 and model.tags[0].depth > 0.9:
+        # The magnitude of a 180° tag hides its sign in the first frame. Tissue recovers upwards, which tells it.
+        tags[0]["phase_rad"] = _wrapped(tags[0]["phase_rad"] + np.pi)
+        for one in fading:
+            one["recovered"] = -one["recovered"] - 2 * one["contrast"] * (1 - model.tags[0].depth)
+    return {
+        "name": scan.series.name,
+        "files": list(scan.series.file_names or (file.name for file in scan.series.files)),
+        "psf_sigma_mm": scan.in_file_order(model.psf.sigma_mm),
+        "gain": model.gain * scales[s] / scales[0],
+        "noise": model.noise * scales[s],
+        "magnitude": "after_blur" if model.magnitude_last else "before_blur",
+        "rician": model.rician,
+        "tags": tags,
+        "fading": fading,
+        "alignment_lps": (model.grid.affine @ np.linalg.inv(scan.grid.affine)).round(7).tolist(),
+        "at_bounds": known.at_bounds[s],
+    }
+
+
+def _tag_info(tag: Tag) -> dict[str, Any]:
+    return {
+        "direction_lps": tag.direction_lps.tolist(),
+        "spacing_mm": tag.spacing_mm,
+        "phase_rad": _wrapped(tag.phase_rad),
+        "depth": tag.depth,
+        "bend_rms_mm": 0.0 if tag.bend_mm is None else float(np.sqrt(np.mean(tag.bend_mm.voxels**2))),
+    }
+
+
+def _wrapped(angle: float) -> float:
+    return float((angle + np.pi) % (2 * np.pi) - np.pi)
+
+
+def misfit_of(run: Run, frame: int) -> list[Misfit]:
+    fit, origins_mm = CoarseFit(run, frame), run.estimate.origins_mm(frame)
+    coarse, operator = fit.coarse, fit.operator(origins_mm, run.estimate.frames[frame].fading)
+    tissues, masks, misfits = operator.warped(coarse.anatomy, coarse.knots), fit.usable(origins_mm), []
+    for s, view in enumerate(coarse.model.views):
+        modulation, mask = operator.modulations[s], masks[s]
+        predicted = view.blur(modulation * tissues[s])
+        tags = predicted - view.blur(tissues[s]) * modulation.mean()
+        floor = view.model.noise * view.model.rician
+        error = fit.scans[s] - (predicted.square() + 1.5 * floor**2).sqrt()
+        pooled = coarse.pools[s](torch.stack([error.square(), predicted, tags.square(), torch.ones_like(error)]) * mask)
+        enough = pooled[3] > 0.2 * pooled[3].max()
+        residual, signal, tag_signal = (pooled[:3] / pooled[3].clamp(min=1e-6) * enough).clamp(min=0).cpu().numpy()
+        volumes = [Volume(voxels, coarse.model.nodes) for voxels in (residual**0.5, signal, tag_signal**0.5)]
+        misfits.append(Misfit(volumes[0], volumes[1], volumes[2], view.model.noise * coarse.noise_gains[s]))
+    return misfits

@@ -1,0 +1,101 @@
+"""The study as the solver sees it: axes in one order, intensities on one scale, and a grid for the anatomy."""
+
+from __future__ import annotations
+
+from itertools import permutations
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..errors import InputError
+from ..geometry import Grid
+from ..io.study import Series, Study
+from ..physics.separable import as_tensor
+
+MOST_VOXELS = 30e6
+"""A scan finer than 1 mm gets a finer anatomy only as far as this allows."""
+BRIGHT_LEVEL = 0.85
+"""Where the brightest tagged voxels land, which puts the brightest anatomy near 1, as the priors expect."""
+THICK_RATIO = 1.5
+
+
+class Scan:
+    """One series with its voxel axes turned to lie nearest `axes`, so that how it was saved makes no difference."""
+
+    def __init__(self, series: Series, axes: np.ndarray) -> None:
+        self.series = series
+        cosines = axes.T @ series.grid.axes
+        self.order = max(permutations(range(3)), key=lambda order: np.abs(cosines[range(3), order]).sum().round(5))
+        signs = np.where(cosines[range(3), self.order] < 0, -1, 1)
+        self._flipped = [axis for axis in range(3) if signs[axis] < 0]
+        file_grid, order = series.grid, list(self.order)
+        shape, corner = np.array(file_grid.shape)[order], np.zeros(3)
+        corner[order] = np.where(signs < 0, shape - 1, 0)
+        self.grid = Grid.from_axes(
+            tuple(shape), file_grid.axes[:, order] * signs, file_grid.spacing_mm[order], file_grid.positions(corner)
+        )
+
+    @property
+    def label(self) -> str:
+        """How a message names this series."""
+        files = self.series.files
+        return f"series '{self.series.name}'" + (f" ({files[0]})" if files else "")
+
+    @property
+    def slab_mm(self) -> tuple[float, ...]:
+        """Along each axis, the thickness of its slices, or 0 if it is not an axis of thick slices."""
+        spacing_mm = self.grid.spacing_mm
+        slab_mm = np.where(spacing_mm > THICK_RATIO * spacing_mm.min(), spacing_mm, 0.0)
+        across = self.order.index(2)
+        if slab_mm[across] and self.series.slice_thickness_mm:
+            slab_mm[across] = self.series.slice_thickness_mm
+        return tuple(slab_mm.tolist())
+
+    def in_file_order(self, per_axis: tuple[float, ...]) -> list[float]:
+        return [per_axis[self.order.index(axis)] for axis in range(3)]
+
+    def read(self, frame: int, device: torch.device) -> Tensor:
+        voxels = np.flip(self.series.frames[frame].transpose(self.order), self._flipped)
+        return as_tensor(voxels, device)
+
+
+class Scans:
+    def __init__(self, study: Study, device: torch.device) -> None:
+        self.study, self.device, self.frame_count = study, device, study.frame_count
+        axes = Scan(study.series[0], np.eye(3)).grid.axes
+        self.series = [Scan(series, axes) for series in study.series]
+        # Each series has its own scale, since scanners and converters choose one for each.
+        self.scales = [_bright(scan.read(0, device), scan) / BRIGHT_LEVEL for scan in self.series]
+
+    def read(self, series: int, frame: int) -> Tensor:
+        """A frame on the solver's scale, with NaN where it was not measured."""
+        return self.series[series].read(frame, self.device) / self.scales[series]
+
+
+def _bright(voxels: Tensor, scan: Scan) -> float:
+    level = float(np.nanpercentile(voxels.flatten()[:: 1 + 2 * (voxels.numel() // 1_000_000)].cpu().numpy(), 99.9))
+    if not level > 0:
+        raise InputError(f"The first frame of {scan.label} is blank. Export the magnitude images of the scan again.")
+    return level
+
+
+def shared_region(grids: list[Grid]) -> Grid:
+    """The box, along the first series' axes, of what two series or more cover."""
+    first = grids[0]
+    finest_mm = min(grid.spacing_mm.min() for grid in grids)
+    lows, highs = [], []
+    for grid in grids:
+        corners = (grid.corners_mm - first.origin_mm) @ first.axes
+        half_voxel = np.abs(first.axes.T @ grid.affine[:3, :3]).sum(1) / 2
+        lows.append(corners.min(0) - half_voxel)
+        highs.append(corners.max(0) + half_voxel)
+    second = min(1, len(grids) - 1)
+    low, high = np.sort(lows, 0)[second], np.sort(highs, 0)[-1 - second]
+    pitch_mm = 1.0 if finest_mm > 0.99 else float(np.clip((np.prod(high - low) / MOST_VOXELS) ** (1 / 3), finest_mm, 1))
+    # Where a voxel of the first series is a whole number of ours, ours tile it; elsewhere they share its centre.
+    ratio = first.spacing_mm / pitch_mm
+    offset = np.where(np.abs(ratio - np.rint(ratio)) < 0.01, (np.rint(ratio) - 1) / 2 % 1, 0)
+    start, stop = np.ceil(low / pitch_mm - offset + 0.25), np.floor(high / pitch_mm - offset - 0.25)
+    origin_mm = first.origin_mm + first.axes @ ((start + offset) * pitch_mm)
+    return Grid.from_axes(tuple(np.maximum(stop - start + 1, 1)), first.axes, np.full(3, pitch_mm), origin_mm)
