@@ -31,7 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     if not find_spec("distributed") or not find_spec("cryptography"):
-        raise InputError('invtag batch needs Dask. Install it with: pip install "invtag[batch]"')
+        raise InputError('invtag batch needs Dask. Install it with: pip install "dask[distributed]" cryptography')
     out = _absolute(args.out)
     jobs = _jobs(args, out)
     to_do = [job for job in jobs if not job.is_done]
