@@ -5,7 +5,7 @@ project(InvTag)
 # OWNER stands for the account that publishes the repository, here and in InvTag.json.
 set(EXTENSION_HOMEPAGE "https://github.com/OWNER/SlicerInvTag#readme")
 set(EXTENSION_ICONURL "https://raw.githubusercontent.com/OWNER/SlicerInvTag/main/Resources/Icons/InvTagSlicer.png")
-set(EXTENSION_SCREENSHOTURLS "https://raw.githubusercontent.com/OWNER/SlicerInvTag/main/docs/images/slicer-overlays.png")
+set(EXTENSION_SCREENSHOTURLS "https://raw.githubusercontent.com/OWNER/SlicerInvTag/main/docs/images/slicer-overlays.jpg")
 set(EXTENSION_CONTRIBUTORS "The InvTag contributors")
 set(EXTENSION_DESCRIPTION "Turns tagged MRI into a sharp, tag-free cine with its motion and strain. For research only.")
 set(EXTENSION_DEPENDS "PyTorch")

@@ -287,7 +287,7 @@ class InvTagSlicerTest(ScriptedLoadableModuleTest):
         self.delayDisplay(_("Reconstructing a small sample"))
         logic = InvTagSlicerLogic()
         with tempfile.TemporaryDirectory(dir=slicer.app.temporaryPath) as scratch:
-            logic.table = ScanLoading.loadSample(Path(scratch), sizeMm=48, frames=3)
+            logic.table = ScanLoading.loadSample(Path(scratch), sizeMm=48, frames=4)
             result = logic.run(preset="preview", outputFolder=str(Path(scratch, "result")))
             errorsMm, motionMm = trackingErrorsMm(result, Path(scratch))
         self.assertGreater(motionMm.mean(), 1.0)

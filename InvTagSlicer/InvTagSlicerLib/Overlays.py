@@ -94,10 +94,10 @@ def colourMap(nodes: ResultNodes, name: str) -> slicer.vtkMRMLScalarVolumeNode:
     display.SetThreshold(-1e9, 1e9)
     display.ApplyThresholdOn()
     legend = slicer.modules.colors.logic().AddDefaultColorLegendDisplayNode(node)
-    legend.SetTitleText(textwrap.fill(f"{label} ({unit})" if unit else label, 18))
+    # Slicer scales the title to fill its box, so that a single line would cover the cine.
+    lines = textwrap.wrap(label, 18) + [f"({unit})"] * bool(unit)
+    legend.SetTitleText("\n".join(lines if len(lines) > 1 else [" ", *lines]))
     legend.SetLabelFormat("%.3g")
-    legend.GetTitleTextProperty().SetFontSize(14)
-    legend.GetLabelTextProperty().SetFontSize(13)
     return node
 
 
@@ -166,6 +166,7 @@ def _plainYellow(transform: slicer.vtkMRMLTransformNode, mode: int) -> slicer.vt
     display.SetColorMap(colours)
     display.SetVisualizationMode(mode)
     display.SetVisibility2D(True)
+    display.SetSliceIntersectionThickness(2)
     display.SetVisibility3D(False)
     slicer.mrmlScene.RemoveNode(transform.GetDisplayNode())
     transform.SetAndObserveDisplayNodeID(display.GetID())

@@ -111,7 +111,7 @@ class Run:
             arguments.append("--series")
             for frame in range(len(scan.frames)):
                 # Named after the table's cells, not the volumes: these names end up in a result that people share.
-                path = self._scratch / f"series{number}_frame{frame:02}.nii"
+                path = self._scratch / f"S{number}_{frame:02}.nii"
                 scan.writeFrame(frame, path)
                 arguments.append(path.name)
                 yield

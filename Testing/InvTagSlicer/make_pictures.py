@@ -59,13 +59,13 @@ def main():
         before = panel_picture(panel)
         panel.click("applyButton")
         panel.finish()
-        overlays(panel).quantize(256).save(ROOT / "docs/images/slicer-overlays.png", optimize=True)
+        overlays(panel).save(ROOT / "docs/images/slicer-overlays.jpg", quality=85, subsampling=0)
         panel.ui.stageLabel.text = panel.ui.stageLabel.text.replace(slicer.app.defaultScenePath, "Documents")
         after = panel_picture(panel)
     both = Image.new("RGB", (before.width + 20 + after.width, max(before.height, after.height)), "white")
     both.paste(before)
     both.paste(after, (before.width + 20, 0))
-    both.quantize(128).save(ROOT / "docs/images/slicer-panel.png", optimize=True)
+    both.save(ROOT / "docs/images/slicer-panel.png", optimize=True)
 
 
 if __name__ == "__main__":

@@ -79,6 +79,30 @@ def test_region_curves_as_a_plot_a_table_a_csv_file_and_in_the_report(panel, ope
     panel.click("plotRegionsButton")
 
 
+def test_a_label_map_gives_a_region_for_each_value_and_is_no_single_wall(panel, opened, heart):
+    opened(heart)
+    labels = add_labels(heart, heart.centre, 20)
+    slicer.util.arrayFromVolume(labels)[:, 32:] *= 7
+    panel.choose("regionsSelector", labels)
+    panel.click("plotRegionsButton")
+    assert list(plotted())[::2] == ["label 1: mean", "label 7: mean"]
+    panel.choose("wallSelector", labels)
+    panel.click("plotCardiacButton")
+    assert "has 2 regions" in panel.user.errors.pop()
+
+
+def test_what_cannot_be_carried_is_refused_with_the_remedy(panel, opened, scene, heart):
+    opened(heart)
+    for node, words in (
+        (scene.AddNewNodeByClass("vtkMRMLModelNode"), "Follow motion"),
+        (scene.AddNewNodeByClass("vtkMRMLMarkupsLineNode"), "empty or unfinished"),
+        (add_markup(heart.centre + 100), "outside the result"),
+    ):
+        panel.choose("drawingSelector", node)
+        panel.click("carryButton")
+        assert words in panel.user.errors.pop()
+
+
 def test_an_empty_segmentation_is_refused_by_name(panel, opened, scene, heart):
     opened(heart)
     panel.choose("regionsSelector", scene.AddNewNodeByClass("vtkMRMLSegmentationNode", "Nothing"))

@@ -75,7 +75,7 @@ def test_the_index_entry_agrees_with_the_build():
     assert entry["build_dependencies"] == re.search(r'EXTENSION_DEPENDS "(.*)"', build)[1].split()
     assert [entry["category"]] == list(slicer.modules.invtagslicer.categories)
     assert entry["scm_url"].removesuffix(".git") in build
-    for picture in re.findall(r'/main/(\S+\.png)"', build):
+    for picture in re.findall(r'/main/(\S+)"', build):
         assert (ROOT / picture).is_file()
 
 
@@ -98,6 +98,11 @@ def test_every_control_has_a_tooltip(panel):
         if not isinstance(control, passive) and not name.endswith(("Section", "Controls", "InvTagSlicer")):
             assert control.toolTip(), name
     assert len(controls) > 50 and panel.cell(0, 0).toolTip() and panel.cell(None, 0).toolTip()
+
+
+def test_the_form_sets_no_property_that_its_widgets_lack(panel):
+    for name, widget in vars(panel.ui).items():
+        assert not [key for key in real(widget).dynamicPropertyNames() if not key.startsWith(b"_")], name
 
 
 def test_translated_strings_are_literals_that_slicers_tools_can_extract():

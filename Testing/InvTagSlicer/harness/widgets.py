@@ -4,8 +4,6 @@ Each has only members that its namesake has in Slicer 5.10 and 5.12, as a Q_PROP
 Whatever starts with an underscore is for the tests: the module cannot reach it.
 """
 
-import enum
-
 import slicer
 from PySide6 import QtCore, QtGui, QtWidgets
 from PySide6.QtCore import Property, Signal
@@ -50,10 +48,6 @@ class ctkCollapsibleButton(QtWidgets.QAbstractButton):
 
 
 class ctkPathLineEdit(QtWidgets.QWidget):
-    @QtCore.QFlag
-    class Filter(enum.IntFlag):
-        Dirs, Files, Drives, Readable, NoDotAndDotDot = 0x1, 0x2, 0x4, 0x10, 0x6000
-
     currentPathChanged = Signal(str)
     validInputChanged = Signal(bool)
     currentPath = Property(str, lambda self: self._edit.text(), lambda self, path: self._edit.setText(path))
@@ -160,6 +154,8 @@ class qMRMLSequenceBrowserSeekWidget(qMRMLWidget):
 
     def setMRMLSequenceBrowserNode(self, browser):
         self._slider.setMaximum(browser.GetNumberOfItems() - 1 if browser else 0)
+        if browser:
+            browser.AddObserver("ModifiedEvent", lambda node, _: self._slider.setValue(node.GetSelectedItemNumber()))
 
 
 DESIGNER_WIDGETS = (
