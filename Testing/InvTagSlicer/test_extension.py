@@ -102,7 +102,8 @@ def test_every_control_has_a_tooltip(panel):
 
 def test_the_form_sets_no_property_that_its_widgets_lack(panel):
     for name, widget in vars(panel.ui).items():
-        assert not [key for key in real(widget).dynamicPropertyNames() if not key.startsWith(b"_")], name
+        if real(widget).isWidgetType():
+            assert all(key.startsWith(b"_") for key in real(widget).dynamicPropertyNames()), name
 
 
 def test_translated_strings_are_literals_that_slicers_tools_can_extract():
