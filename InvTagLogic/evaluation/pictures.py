@@ -37,7 +37,7 @@ def save_comparison(case: Case, result: Path, path: Path) -> None:
     motion, true_motion = case.read_motion(result / f"motion/to_reference_{last:02}.nrrd"), case.motion(last)
     air = ~scored_tissue(case, last, true_motion)
     distance, true_distance = (np.ma.array(np.linalg.norm(m, axis=-1), mask=air) for m in (motion, true_motion))
-    series = next(iter(case.tag_directions))
+    series = "j"  # its tags cross both cuts
     images = {
         "Input: first frame": case.scan(series, 0),
         "Input: last frame": case.scan(series, last),

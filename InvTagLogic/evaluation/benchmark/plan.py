@@ -23,7 +23,7 @@ ABLATIONS = {"no PSF": "estimate_psf=false", "no fading": "estimate_fading=false
 RHO_SETTING, RHO_VALUES = "rho", (1, 10, 50, 100, 200)
 STABILITY_SEEDS = 5
 SMOOTHNESS_VALUES = (0.0, 0.5, 1.5, 4.0)
-TUNING_CASES, TUNING_SIZE_MM = 2, 64
+TUNING_SIZE_MM = 64
 # Test cases count their seeds from 1, so no other case has the motion of one of them.
 TUNING_SEED, TRAINING_SEED = 100_000, 200_000
 
@@ -116,7 +116,7 @@ def _tuning_runs(options: Options) -> list[Run]:
     size = tuple(min(side, TUNING_SIZE_MM) for side in options.size)
     return [
         Run(scan_of(head, HARDEST, size, options.frames, seed), method, smoothness=value, variant=f"{value:g}")
-        for seed, head in enumerate(options.training_heads[-TUNING_CASES:], start=TUNING_SEED)
+        for seed, head in enumerate(options.training_heads[: options.sweep_heads], start=TUNING_SEED)
         for method in SYN_METHODS
         if method in options.methods
         for value in SMOOTHNESS_VALUES
