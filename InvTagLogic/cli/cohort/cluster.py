@@ -8,11 +8,13 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager, suppress
 
+import torch
 from dask.system import CPU_COUNT
 from distributed import Client, Future, KilledWorker, LocalCluster, wait
 from distributed.system import MEMORY_LIMIT
 
 from ...errors import InputError
+from .gpus import usable_gpus
 from .job import Job, run_job
 
 _CORES_PER_STUDY, _BYTES_PER_STUDY = 4, 6e9
@@ -21,9 +23,12 @@ _LOOPBACK = "127.0.0.1"
 
 def local_worker_count(device: str) -> int:
     """A worker for each GPU; without one, as many as cores and memory allow."""
-    from .gpus import usable_gpus
+    return len(usable_gpus(device)) or max(1, min(_cores() // _CORES_PER_STUDY, int(MEMORY_LIMIT / _BYTES_PER_STUDY)))
 
-    return len(usable_gpus(device)) or max(1, min(CPU_COUNT // _CORES_PER_STUDY, int(MEMORY_LIMIT / _BYTES_PER_STUDY)))
+
+def _cores() -> int:
+    """torch knows of hyper-threads and OMP_NUM_THREADS, and Dask of a container's quota."""
+    return min(torch.get_num_threads(), CPU_COUNT)
 
 
 @contextmanager
@@ -32,7 +37,7 @@ def local_client(workers: int) -> Iterator[Client]:
     with (
         LocalCluster(
             n_workers=workers,
-            threads_per_worker=max(1, CPU_COUNT // workers),
+            threads_per_worker=max(1, _cores() // workers),
             memory_limit=0,  # Dask would pause or kill a worker for memory that it cannot spill
             host=_LOOPBACK,
             security=True,
