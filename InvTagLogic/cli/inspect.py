@@ -78,7 +78,8 @@ def _series_text(series: dict[str, Any]) -> list[str]:
     size = " x ".join(map(str, series["shape"]))
     spacing = " x ".join(f"{mm:.3g}" for mm in series["spacing_mm"])
     files = series["files"]
-    lines = [series["name"], f"  {size} voxels of {spacing} mm, {'' if max(normal) > 0.999 else 'oblique '}{plane}"]
+    tilt = "" if max(normal) > 0.999 else "oblique "
+    lines = [f"Series {series['name']}", f"  {size} voxels of {spacing} mm, {tilt}{plane}"]
     for words, key in (("slice thickness", "slice_thickness_mm"), ("tag spacing", "tag_spacing_hint_mm")):
         if series[key]:
             lines.append(f"  {words} in the header: {series[key]:g} mm")

@@ -32,8 +32,8 @@ class Acquisition:
         self.normal = np.cross(self.first.orientation[:3], self.first.orientation[3:])
         self.places = self._by_place()
         self.frame_count = max(map(len, self.places))
-        number = f"series {self.series_numbers[0]}" if self.series_numbers else "series"
-        self.name = f"{number} {self.first.series.description}".strip()
+        number = str(self.series_numbers[0]) if self.series_numbers else "unnumbered"
+        self.name = f"{number} ({self.first.series.description})" if self.first.series.description else number
         self.label = f"'{self.name}' ({self.first.file}, ...)"
 
     def _by_place(self) -> list[list[Slice]]:

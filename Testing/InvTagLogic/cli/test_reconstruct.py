@@ -20,6 +20,7 @@ from InvTagLogic.cli.main import main
 from InvTagLogic.cli.progress_output import ProgressOutput
 from InvTagLogic.io.disk_checkpoints import DiskCheckpoints
 from InvTagLogic.io.volumes import read_volume
+from InvTagLogic.progress import Progress
 
 from ..io.phantom import Stack, write_nifti, write_nrrd
 from .runs import QUICK, motion_difference_mm, stages_in
@@ -75,6 +76,21 @@ def test_progress_as_json_rises_to_the_end(unbroken):
     assert fractions == sorted(fractions)
     assert any(step["seconds_left"] for step in steps)
     assert unbroken.events[-1] == {"event": "done", "out": str(unbroken.out)}
+
+
+def test_a_finished_frame_is_shown_while_the_run_lasts(scans, unbroken, tmp_path, monkeypatch, capsys):
+    result = load_result(unbroken.out)
+
+    def reconstruct(study, progress, **settings):
+        progress(Progress("Tracking", 0.5, "cpu", finished_frame=(2, lambda: result.cine[2])))
+        (event,) = (e for e in map(json.loads, capsys.readouterr().out.splitlines()) if e["event"] == "frame")
+        assert event["frame"] == 2
+        np.testing.assert_array_equal(read_volume(event["file"]).voxels, result.cine[2].voxels)
+        return result
+
+    monkeypatch.setattr("InvTagLogic.pipeline.reconstruct", reconstruct)
+    assert main(command(scans, tmp_path, "--progress", "json")) == 0
+    assert not (tmp_path / ".invtag").exists()
 
 
 def test_an_existing_result_is_refused_and_left_alone(scans, unbroken, capsys):

@@ -103,8 +103,8 @@ def test_the_tagged_series_are_found_in_a_whole_examination(tmp_path):
     (tmp_path / "viewer.exe").write_bytes(b"MZ" * 100)
     study = load_study(tmp_path)
     assert_is_the_phantom(study)
-    assert [series.name for series in study.series] == [f"series {9 + n} tagging {s}" for n, s in enumerate("abc")]
-    assert [reason.split("'")[1] for reason in study.left_out] == ["series 13 T1", "series 14 cine bSSFP"]
+    assert [series.name for series in study.series] == [f"{9 + n} (tagging {s})" for n, s in enumerate("abc")]
+    assert [reason.split("'")[1] for reason in study.left_out] == ["13 (T1)", "14 (cine bSSFP)"]
     assert "cine bSSFP" in study.warnings[0]
     chosen = load_study(series=[f"{tmp_path}@14", f"{tmp_path}@10"])
     assert_shows(chosen.series[0], 5)
@@ -146,7 +146,7 @@ def test_the_names_that_go_into_a_result_hold_nothing_of_the_patient(tmp_path):
     (file,) = write_enhanced(tmp_path, 0, THIN, SeriesDescription="tags Gelatine")
     file.rename(tmp_path / "PHANTOM_GELATINE.MR.ID4711.19700203.IMA")
     series = load_study(tmp_path).series[0]
-    assert (series.name, series.file_names) == ("series 9 tags ***", ("***_***.MR.***.***.IMA",))
+    assert (series.name, series.file_names) == ("9 (tags ***)", ("***_***.MR.***.***.IMA",))
 
 
 @pytest.mark.parametrize("maker", ["SIEMENS", "Philips", "GE MEDICAL SYSTEMS"])
