@@ -50,6 +50,8 @@ def reconstruct(
     if preset not in PRESETS:
         raise InputError(f"There is no preset '{preset}'. Choose {', '.join(PRESETS)}.")
     chosen, where = PRESETS[preset].with_settings(overrides or {}), choose_device(device)
+    if uncertainty:
+        chosen = chosen.with_uncertainty()
     prior = prior or chosen.prior
     torch.set_flush_denormal(True)
     try:

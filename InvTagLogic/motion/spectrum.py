@@ -24,17 +24,21 @@ TINY = 1e-9
 class MotionSpectrum:
     """Spectra are (2, bands) arrays of the variance of swirling and of compressing amplitudes, in mm²."""
 
-    def __init__(self, network: VelocityNetwork) -> None:
+    def __init__(self, network: VelocityNetwork, unmeasured: np.ndarray) -> None:
+        """`unmeasured` is a unit vector along which there is no motion, or zero."""
         nodes, device = network.nodes, network.device
         frequency = np.linalg.norm(network.rad_per_mm, axis=0)
         spanned = np.array(nodes.shape) > 1
-        highest = np.pi / nodes.spacing_mm[spanned].max()
+        highest = np.pi / nodes.spacing_mm[spanned].min()
         self.bands = np.geomspace(2 * np.pi / LONGEST_WAVE_MM, highest, BANDS)
         at = np.interp(np.log(frequency.clip(TINY)), np.log(self.bands), np.arange(BANDS)).ravel()
         self._shares = as_tensor((1 - np.abs(at - np.arange(BANDS)[:, None])).clip(0), device)
-        self._used = as_tensor((frequency > 0) & (frequency < 0.999 * highest), device)
-        self._directions = as_tensor(network.rad_per_mm / frequency.clip(TINY), device)
-        self._components = as_tensor(np.array([spanned.sum() - 1, 1]), device)[:, None]
+        steps = np.abs(np.tensordot((nodes.axes * nodes.spacing_mm).T, network.rad_per_mm, 1))
+        within_nodes = steps.max(0) < 0.999 * np.pi
+        in_plane = np.tensordot(np.eye(3) - np.outer(unmeasured, unmeasured), network.rad_per_mm, 1)
+        self._used = as_tensor((frequency > 0) & (frequency < 0.999 * highest) & within_nodes, device)
+        self._directions = as_tensor(in_plane / np.linalg.norm(in_plane, axis=0).clip(TINY), device)
+        self._components = as_tensor(np.array([2 - unmeasured.any(), 1]), device)[:, None]
         self._node_share = float(np.prod(nodes.shape) / np.prod(network.period))
 
     def broad(self, rms_mm: float) -> np.ndarray:

@@ -71,10 +71,9 @@ class SeriesView:
         device: torch.device,
         coarse_mm: float | None,
         inset_mm: float,
-        crop: Crop | None,
     ) -> None:
         self.model = model
-        self.crop = crop or crop_within(model.grid, region, inset_mm)
+        self.crop = crop_within(model.grid, region, inset_mm)
         self.samples = cropped(model.grid, self.crop)
         self.oblique = not are_parallel(model.grid, region)
         self.grid = region
@@ -104,10 +103,9 @@ class ForwardModel:
         device: torch.device,
         coarse_mm: float | None = None,
         inset_mm: float = 0.0,
-        crop: Crop | None = None,
     ) -> None:
         self.region, self.nodes, self.device, self.inset_mm = region, nodes, device, inset_mm
-        self.views = [SeriesView(model, region, nodes, device, coarse_mm, inset_mm, crop) for model in series]
+        self.views = [SeriesView(model, region, nodes, device, coarse_mm, inset_mm) for model in series]
         self.knots = knot_filter(region, device)
         self.rest_mm = positions_of(nodes, device)
 
@@ -167,11 +165,11 @@ class FrameOperator:
         moved = {key: sample(knots) for key, sample in self._warps.items() if knots is not None}
         return [moved.get(key, anatomy) for key in self._keys]
 
-    def pattern(self, series: int) -> Tensor:
-        """φ* q on a series' view."""
+    def pattern(self, series: int, tags: Sequence[Tag] | None = None) -> Tensor:
+        """φ* q on a series' view, for its own tags or for others."""
         view = self.model.views[series]
-        angles = torch.stack([tag.angle(self._origins_mm) for tag in view.model.tags])
-        return tag_pattern(view.model.tags, view.from_nodes(angles))
+        tags = tags or view.model.tags
+        return tag_pattern(tags, view.from_nodes(torch.stack([tag.angle(self._origins_mm) for tag in tags])))
 
     def modulation(self, series: int, pattern: Tensor, tissue: Tensor | None, fading: Fading) -> Tensor:
         """What multiplies the warped anatomy."""

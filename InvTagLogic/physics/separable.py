@@ -40,7 +40,7 @@ class AxisMap:
     def __call__(self, x: Tensor, axis: int) -> Tensor:
         shape = list(x.shape)
         size, shape[axis - 3] = shape[axis - 3], len(self.matrix)
-        stacked = x.reshape(-1, size, int(np.prod(x.shape[x.ndim + axis - 2 :])))
+        stacked = x.reshape(-1, size, x.shape[x.ndim + axis - 2 :].numel())
         banded = x.is_cpu and x.numel() >= LEAST_BANDED_VOXELS and not x.requires_grad and self._blocks
         if axis == 2:
             flat = stacked[..., 0]

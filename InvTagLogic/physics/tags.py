@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from math import comb
 
 import numpy as np
 import torch
@@ -29,6 +30,8 @@ class Tag:
     phase_rad: float
     depth: float
     bend_mm: Volume | None = None
+    order: int = 1
+    """Of the binomial pulses: 1 for 1-1, 2 for 1-2-1. Higher orders give the same darkest value in sharper lines."""
 
     def angle(self, positions_mm: Tensor) -> Tensor:
         """θ at (3, ...) positions in the reference frame."""
@@ -46,7 +49,24 @@ class Tag:
         return replace(self, direction_lps=direction, phase_rad=phase_rad, bend_mm=bend)
 
     def profile(self, angle: Tensor) -> Tensor:
-        return angle.cos().mul_(self.depth).add_(1 - self.depth)
+        cosine = angle.cos()
+        *lower, highest = spamm_polynomial(self.depth, self.order).tolist()
+        profile = (cosine * highest).add_(lower.pop())
+        for coefficient in reversed(lower):
+            profile = (profile * cosine).add_(coefficient)
+        return profile
+
+
+def spamm_polynomial(depth: float, order: int) -> np.ndarray:
+    """The magnetisation that binomial pulses leave is a polynomial in cos θ: its coefficients, lowest first."""
+    if order == 1:
+        return np.array([1 - depth, depth])
+    angles, flip = np.linspace(0, np.pi, order + 1), 2 * np.arcsin(np.sqrt(np.clip(depth, 0, 1)))
+    across, along = np.zeros(order + 1, complex), np.ones(order + 1)
+    for pulse in range(order + 1):
+        tipped = (along + 1j * across.real) * np.exp(1j * flip * comb(order, pulse) / 2**order)
+        across, along = -(tipped.imag + 1j * across.imag) * np.exp(1j * angles), tipped.real
+    return np.polynomial.polynomial.polyfit(np.cos(angles), along, order)
 
 
 def tag_pattern(tags: Sequence[Tag], angles: Tensor) -> Tensor:

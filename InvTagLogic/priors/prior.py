@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import random
 from itertools import product
 from pathlib import Path
 from typing import Protocol
@@ -24,6 +25,13 @@ TILE_SIDE, TILE_OVERLAP = 256, 16
 class Prior(Protocol):
     def denoise(self, noisy: Tensor, sigma: float) -> Tensor:
         """E[clean | clean + sigma * noise = noisy], for one volume whose intensities span about 0 to 1."""
+
+
+class NonNegative:
+    """Knows only that no anatomy is below zero."""
+
+    def denoise(self, noisy: Tensor, sigma: float) -> Tensor:
+        return noisy.clamp(min=0)
 
 
 class DiffusionPrior:
@@ -53,10 +61,13 @@ class DiffusionPrior:
         return spans
 
     def _whole(self, noisy: Tensor, sigma: float) -> Tensor:
+        # The network leaves a faint lattice, which would add up over a sampler's steps if it always lay the same way.
+        mirrored = [axis for axis in range(3) if random.Random(sigma).getrandbits(3) >> axis & 1]
+        noisy = noisy.flip(mirrored)
         padding = [side for n in reversed(noisy.shape) for side in (0, -n % self._network.size_multiple)]
         padded = F.pad(noisy[None, None], padding, "replicate") if any(padding) else noisy[None, None]
         clean = self._network(padded, torch.full((1,), sigma, device=noisy.device), self._precision)
-        return clean[0, 0][tuple(slice(n) for n in noisy.shape)]
+        return clean[0, 0][tuple(slice(n) for n in noisy.shape)].flip(mirrored)
 
 
 def load_prior(name_or_file: str | Path, device: torch.device) -> Prior:

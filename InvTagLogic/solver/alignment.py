@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..geometry import Grid
 from ..motion.rigid import damped_solve, rigid_basis, rigid_matrix
+from ..physics.forward import SeriesModel
 from ..physics.matrices import gaussian_matrix
 from ..physics.resampling import between, positions_of, sample_at, transform
 from ..physics.separable import as_tensor
@@ -27,11 +28,17 @@ class Outline:
         slopes = [
             torch.gradient(image, dim=a)[0] if n > 1 else torch.zeros_like(image) for a, n in enumerate(image.shape)
         ]
-        gradient = torch.tensordot(as_tensor(self.grid.axes / LATTICE_MM, image.device), torch.stack(slopes), 1)
+        gradient = torch.tensordot(
+            as_tensor(self.grid.axes / self.grid.spacing_mm, image.device), torch.stack(slopes), 1
+        )
         inner = torch.zeros_like(image)
         rims = [min(round(1.5 * sigma_mm / LATTICE_MM), n // 4) for n in image.shape]
         inner[tuple(slice(rim, n - rim) for rim, n in zip(rims, image.shape, strict=True))] = 1
         self.channels = torch.cat([image[None], inner[None], gradient])
+
+
+def outline_of(voxels: Tensor, series: SeriesModel) -> Outline:
+    return Outline(voxels, series.grid, 0.6 * max(tag.spacing_mm for tag in series.tags))
 
 
 def align(moving: Outline, fixed: Outline) -> np.ndarray:

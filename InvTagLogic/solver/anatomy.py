@@ -11,43 +11,33 @@ from torch import Tensor
 
 from ..physics.matrices import gaussian_matrix
 from ..physics.resampling import Resampler, between
+from ..priors.prior import NonNegative, Prior
 from .estimate import Update
 from .likelihood import DataTerm, Observed
-from .marginal import ADDED_NOISE
 from .run import Run
 from .samplers import Sampler, SplittingSampler
 
+LEAST_NOISE = 0.003
+WARP_ERROR = 0.003
+
 
 def first_anatomy(run: Run, frame: int) -> Update:
-    preset = run.preset
-    sampler = SplittingSampler(
-        preset.first_sigma,
-        preset.last_sigma,
-        preset.first_rounds,
-        preset.first_steps,
-        preset.prior_weight,
-        preset.memory,
-    )
-    return sampled(run, sampler, [0], smooth_start(run))
+    """Least squares on the first frame, stopped early. Tracking needs no more, and a prior here only slows it."""
+    sampler = SplittingSampler((0.3, 0.06), (0.05, 0.003), run.preset.first_rounds, 3, 0.1)
+    return sampled(run, sampler, NonNegative(), [0], smooth_start(run))
 
 
 def refit_anatomy(run: Run, frame: int) -> Update:
     preset, start = run.preset, run.estimate.anatomy
     assert start is not None
-    sampler = SplittingSampler(
-        preset.refit_sigma,
-        preset.last_sigma,
-        preset.refit_rounds,
-        preset.refit_steps,
-        preset.prior_weight,
-        preset.memory,
-    )
-    return sampled(run, sampler, chosen_frames(run), start)
+    sigmas = preset.first_sigma, preset.last_sigma
+    sampler = SplittingSampler(sigmas, (1e-3, 3e-5), preset.refit_rounds, preset.refit_steps, preset.prior_weight)
+    return sampled(run, sampler, run.prior, chosen_frames(run), start)
 
 
-def sampled(run: Run, sampler: Sampler, frames: Sequence[int], start: Tensor) -> Update:
+def sampled(run: Run, sampler: Sampler, prior: Prior, frames: Sequence[int], start: Tensor) -> Update:
     generator = torch.Generator().manual_seed(run.seed)
-    anatomy = sampler(data_term(run, frames), run.prior, start, generator, run.report)
+    anatomy = sampler(data_term(run, frames), prior, start, generator, run.report)
     return {"anatomy": anatomy.clamp(min=0).cpu().numpy()}
 
 
@@ -59,12 +49,14 @@ def chosen_frames(run: Run) -> list[int]:
 def data_term(run: Run, frames: Sequence[int]) -> DataTerm:
     estimate, observed = run.estimate, []
     model = estimate.model
+    # All frames share the anatomy's own error. Only one that fits worse than the rest counts for less.
+    usual_error = np.median([estimate.frames[frame].model_error for frame in frames], axis=0)
     for frame in frames:
         motion, origins_mm = estimate.frames[frame], estimate.origins_mm(frame)
         read = partial(read_cropped, run, frame)
         usable = [mask & read(s).isfinite() for s, mask in enumerate(model.explicable(origins_mm))]
-        errors = zip(model.views, motion.model_error, strict=True)
-        noises = [float(np.hypot(max(view.model.noise, ADDED_NOISE), error)) for view, error in errors]
+        errors = np.hypot((motion.model_error - 1.5 * usual_error).clip(0), WARP_ERROR * (frame > 0))
+        noises = np.hypot([max(view.model.noise, LEAST_NOISE) for view in model.views], errors).tolist()
         observed.append(Observed(model.frame(origins_mm, motion.fading, estimate.anatomy), read, usable, noises))
     return DataTerm(model, observed, run.seed)
 

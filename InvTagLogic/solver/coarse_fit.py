@@ -3,27 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..motion.rigid import damped_solve
 from ..physics.forward import ForwardModel, FrameOperator
 from ..physics.matrices import sinc_matrix
 from ..physics.resampling import Resampler, between, splines
 from ..physics.separable import as_tensor
 from ..physics.tags import Fading
 from .anatomy import read_cropped
+from .fading_fit import FadingFit, FadingProblem
 from .run import Run
 
 PAIRS = [(0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2)]
 UNPACKED = [0, 3, 4, 3, 1, 5, 4, 5, 2]
 LEAST_RESIDUAL = 4e-4
-NUDGE = 0.01
-LEAST_RATE_GAIN = 0.03
-"""Fading depends on the tissue only if that explains this share of the residual."""
 
 
 class CoarseModel:
@@ -59,7 +56,6 @@ class Evidence:
     curvature: Tensor
     force: Tensor
     fading: list[Fading]
-    """A better fading, by one Gauss-Newton step."""
     residuals: list[float]
     """For each series, the RMS residual in tissue."""
 
@@ -102,22 +98,24 @@ class CoarseFit:
         left = sum(float(((scan - predicted) * mask).square().sum()) for scan, predicted, mask in parts)
         return left / max(sum(float((scan * mask).square().sum()) for scan, _, mask in parts), 1e-12)
 
-    def evidence(self, origins_mm: Tensor, fading: Sequence[Fading]) -> Evidence:
+    def evidence(self, origins_mm: Tensor, fading: Sequence[Fading], fit_fading: FadingFit) -> Evidence:
         coarse, operator = self.coarse, self.operator(origins_mm, fading)
         shape, device = coarse.model.nodes.shape, origins_mm.device
         curvature, force = torch.zeros(3, 3, *shape, device=device), torch.zeros(3, *shape, device=device)
         improved, residuals = [], []
         tissues, masks = operator.warped(coarse.anatomy, coarse.knots), self.usable(origins_mm)
         for s, view in enumerate(coarse.model.views):
-            better, signal, predicted = self._fit_fading(operator, s, tissues[s], masks[s], fading[s])
+            problem = FadingProblem(operator, s, operator.pattern(s), tissues[s], self.scans[s], masks[s])
+            better = fit_fading(problem, fading[s])
+            signal = problem.signal(better)
+            predicted = view.blur(signal)
             error = (self.scans[s] - predicted).mul_(masks[s])
             slopes = [slope(signal).mul_(masks[s]) for slope in coarse.slopes[s]]
-            products = signal.new_empty(12, *error.shape)
             factors = [*((slopes[a], slopes[b]) for a, b in PAIRS), *((slope, error) for slope in slopes)]
-            for out, (a, b) in zip(
-                products, [*factors, (error, error), (predicted, masks[s]), (masks[s],) * 2], strict=True
-            ):
-                torch.mul(a, b, out=out) if a.dtype != torch.bool else out.copy_(a)
+            factors += [(error, error), (predicted, masks[s]), (torch.ones_like(error), masks[s])]
+            products = error.new_empty(len(factors), *error.shape)
+            for out, (a, b) in zip(products, factors, strict=True):
+                torch.mul(a, b, out=out)
             pooled = coarse.pools[s](products)
             energy, brightness, count = pooled[9:]
             local = energy / count.clamp(min=1e-3)
@@ -133,30 +131,3 @@ class CoarseFit:
             improved.append(better)
             residuals.append(float(typical.sqrt()))
         return Evidence(curvature, force, improved, residuals)
-
-    def _fit_fading(
-        self, operator: FrameOperator, s: int, tissue: Tensor, mask: Tensor, fading: Fading
-    ) -> tuple[Fading, Tensor, Tensor]:
-        """A better fading, with the signal before the blur and the scan that it gives."""
-        blur, pattern = self.coarse.model.views[s].blur, operator.pattern(s)
-
-        def signal(trial: Fading) -> Tensor:
-            return operator.modulation(s, pattern, tissue, trial).mul_(tissue)
-
-        names = ["contrast", "recovered", "tissue_rate"]
-        base = blur(signal(fading))
-        nudged = [replace(fading, **{name: getattr(fading, name) + NUDGE}) for name in names]
-        columns = torch.stack([*(blur(signal(trial)).sub_(base).div_(NUDGE) for trial in nudged), self.scans[s] - base])
-        columns = columns.mul_(mask).flatten(1)
-        gram = columns @ columns.T
-        step, table = damped_solve(gram[:3, :3], gram[:3, 3], 1e-5), gram.cpu().numpy()
-        plain = np.r_[
-            damped_solve(gram[:2, :2], gram[:2, 3] + gram[:2, 2] * fading.tissue_rate, 1e-5), -fading.tissue_rate
-        ]
-        left = [np.r_[-d, 1] @ table @ np.r_[-d, 1] for d in (step, plain)]
-        if left[0] > (1 - LEAST_RATE_GAIN) * left[1]:
-            step = plain
-        values = np.array([getattr(fading, name) for name in names]) + step.clip(-0.5, 0.5)
-        better = Fading(*values.clip([0.0, -2.0, -3.0], [2.0, 2.0, 5.0]).tolist())
-        final = signal(better)
-        return better, final, blur(final)

@@ -40,8 +40,11 @@ def step_seconds(name: str, preset: Preset, study: Study) -> float:
         return size * (rounds * DENOISING_SECONDS + (rounds * steps + 3) * frames * PASS_SECONDS)
 
     return {
-        "calibrate": CALIBRATION_SECONDS_PER_STEP * preset.calibration_steps + 0.4 * size,
-        "first_anatomy": anatomy(preset.first_rounds, preset.first_steps, 1),
+        "find_series": 0.3 * size,
+        "fit_blur": CALIBRATION_SECONDS_PER_STEP * preset.calibration_steps,
+        "first_anatomy": anatomy(preset.first_rounds, 3, 1),
+        "refine_tags": 0.1,
+        "uncertainty": anatomy(10, 0, frames),
         "refit_anatomy": anatomy(preset.refit_rounds, preset.refit_steps, frames),
         "track": size * TRACKING_SECONDS * (preset.tracking_steps + 1),
         "refine": size * TRACKING_SECONDS * (preset.refining_steps + 1),

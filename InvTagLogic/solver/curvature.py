@@ -10,6 +10,8 @@ from ..physics.matrices import gaussian_matrix, linear_matrix
 from ..physics.separable import Separable
 
 CELLS = 20
+CORNER = 0.15
+"""In cycles per voxel: where the spectrum of anatomy starts to fall steeply."""
 
 
 def smoothed_power(coefficients: Tensor) -> Tensor:
@@ -21,6 +23,12 @@ def smoothed_power(coefficients: Tensor) -> Tensor:
     )
     spread = Separable([linear_matrix(np.linspace(0, min(n, CELLS) - 1, n), min(n, CELLS)) for n in shape], device)
     return spread(pool(coefficients.square()))
+
+
+def fineness(like: Tensor) -> Tensor:
+    """For each cosine of a volume, how much weaker it is in anatomy than the broadest ones are."""
+    i, j, k = ((torch.arange(n, device=like.device) / (2 * n * CORNER)).square() for n in like.shape)
+    return (1 + i[:, None, None] + j[:, None] + k).square_()
 
 
 def white_noise(shape: tuple[int, ...], generator: torch.Generator, device: torch.device) -> Tensor:

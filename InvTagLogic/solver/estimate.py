@@ -29,6 +29,8 @@ class Calibration:
     nodes: Grid
     """Where the motion is given."""
     at_bounds: list[list[str]]
+    unmeasured_lps: list[float] | None = None
+    """The direction along which no tag shows the motion, if there is one."""
 
     def update(self) -> Update:
         arrays: Update = {}

@@ -36,6 +36,7 @@ class DataTerm:
     def __init__(self, model: ForwardModel, frames: Sequence[Observed], seed: int) -> None:
         self.model, self._frames, self._seed = model, frames, seed
         self.is_linear = not any(view.model.rician or view.model.magnitude_last for view in model.views)
+        self.sample_count = sum(mask.numel() for frame in frames for mask in frame.usable)
         self.cosine = Separable.cosine(model.region.shape, model.device)
 
     def _back(self, anatomy: Tensor | None, on_scan: Callable[[Observed, int, Tensor], Tensor]) -> Tensor:
@@ -56,31 +57,35 @@ class DataTerm:
 
     def normal(self, anatomy: Tensor) -> Tensor:
         """Aᵀ W A a."""
-        return self._back(anatomy, lambda frame, s, predicted: _weighted(frame, s, predicted))
+        return self._back(anatomy, _weighted)
 
-    def descent(self, anatomy: Tensor, on_misfit: Callable[[Tensor], None] | None = None) -> Tensor:
-        """Aᵀ W (g - A a). `on_misfit` hears each scan's share of Σ (g - A a)²."""
+    def _error(self, frame: Observed, s: int, predicted: Tensor) -> Tensor:
+        return signed_scan(self.model.views[s].model, frame.read(s).nan_to_num(), predicted).sub_(predicted)
 
-        def residual(frame: Observed, s: int, predicted: Tensor) -> Tensor:
-            error = signed_scan(self.model.views[s].model, frame.read(s).nan_to_num_(), predicted).sub_(predicted)
-            if on_misfit is not None:
-                on_misfit((error * frame.usable[s]).square_().sum())
-            return _weighted(frame, s, error)
+    def descent(self, anatomy: Tensor) -> Tensor:
+        """Aᵀ W (g - A a)."""
+        return self._back(anatomy, lambda frame, s, predicted: _weighted(frame, s, self._error(frame, s, predicted)))
 
-        return self._back(anatomy, residual)
+    def misfit(self, anatomy: Tensor) -> tuple[Tensor, Tensor]:
+        """The unweighted Σ (g - A a)², and its gradient."""
+        total = anatomy.new_zeros(())
 
-    def noise_draw(self, generator: torch.Generator) -> Tensor:
-        """Aᵀ W n, for fresh noise n of the scans' own level."""
+        def error(frame: Observed, s: int, predicted: Tensor) -> Tensor:
+            left = self._error(frame, s, predicted).mul_(frame.usable[s])
+            total.add_(left.square().sum())
+            return left
 
-        def noise(frame: Observed, s: int, like: Tensor) -> Tensor:
-            return _weighted(frame, s, white_noise(like.shape, generator, like.device).mul_(frame.noises[s]))
-
-        return self._back(None, noise)
+        return total, self._back(anatomy, error).mul_(-2)
 
     @cached_property
     def curvature(self) -> Tensor:
         """The diagonal of Aᵀ W A in the cosine basis."""
-        return smoothed_power(self.cosine(self.noise_draw(torch.Generator().manual_seed(self._seed))))
+        generator = torch.Generator().manual_seed(self._seed)
+
+        def noise(frame: Observed, s: int, like: Tensor) -> Tensor:
+            return _weighted(frame, s, white_noise(like.shape, generator, like.device).mul_(frame.noises[s]))
+
+        return smoothed_power(self.cosine(self._back(None, noise)))
 
 
 def _weighted(frame: Observed, s: int, values: Tensor) -> Tensor:

@@ -7,15 +7,18 @@ from functools import partial
 
 from ..checkpoints import Checkpoints
 from ..progress import Progress, ProgressCallback
-from . import anatomy, calibration, tracking
+from . import anatomy, calibration, finding, tag_refinement, tracking, uncertainty
 from .cost import step_seconds
 from .estimate import Update
 from .presets import planned_steps
 from .run import Run
 
 STEPS: dict[str, tuple[Callable[[Run, int], Update], str]] = {
-    "calibrate": (calibration.calibrate, "Finding the tags and the blur"),
+    "find_series": (finding.find_series, "Finding the tags"),
+    "refine_tags": (tag_refinement.refine_tags, "Finding the tags"),
+    "fit_blur": (calibration.fit_blur, "Finding the blur"),
     "first_anatomy": (anatomy.first_anatomy, "Estimating the anatomy"),
+    "uncertainty": (uncertainty.anatomy_uncertainty, "Sampling the uncertainty"),
     "track": (tracking.track, "Tracking frame {frame} of {last}"),
     "refit_anatomy": (anatomy.refit_anatomy, "Refitting the anatomy to all frames"),
     "refine": (tracking.refine, "Refining frame {frame} of {last}"),

@@ -7,7 +7,7 @@ information matrix (Gilmour, Thompson and Cullis, 1995).
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from copy import copy
 from dataclasses import replace
 
@@ -25,8 +25,8 @@ from .curvature import smoothed_power, white_noise
 from .unknowns import Unknown
 
 INSET_MM = 7.0
-ADDED_NOISE = 0.004
-"""Noise-free scans would make the solves stall, and the model answer for its own smallest errors."""
+LEAST_NOISE = 0.01
+"""Cleaner scans get noise added up to this. They would stall the solves, and blame the blur for the model's errors."""
 PROBES = 1
 SOLVE_STEPS, INFORMATION_STEPS = 24, 12
 KNOTS = np.log([0.02, 0.06, 0.12, 0.2, 0.3, 0.45, 0.8])
@@ -36,12 +36,11 @@ KNOTS = np.log([0.02, 0.06, 0.12, 0.2, 0.3, 0.45, 0.8])
 class BlockSeries:
     """One series' view of the block in the reference frame, for batches of anatomies."""
 
-    def __init__(self, model: SeriesModel, block: Grid, device: torch.device, like: BlockSeries | None = None) -> None:
-        inset_mm = min(INSET_MM, min(n for n in block.shape if n > 1) * block.spacing_mm.min() / 6)
-        crop = None if like is None else like.view.crop  # a series keeps its samples while it shifts
-        forward = ForwardModel([model], block, block.covering(12.0, 6.0), device, inset_mm=inset_mm, crop=crop)
+    def __init__(self, model: SeriesModel, block: Grid, device: torch.device) -> None:
+        inset_mm = min(INSET_MM, min(n for n in block.shape if n > 1) * block.spacing_mm.min() / 5)
+        forward = ForwardModel([model], block, block.covering(12.0, 6.0), device, inset_mm=inset_mm)
         self.view, self._frame = forward.views[0], forward.frame()
-        self.usable = forward.explicable(None)[0] if self.view.oblique and like is None else None
+        self.usable = forward.explicable(None)[0] if self.view.oblique else None
 
     def __call__(self, anatomy: Tensor) -> Tensor:
         return self._frame(anatomy)[0]
@@ -53,13 +52,14 @@ class BlockSeries:
 class MarginalFit:
     def __init__(self, scans: Sequence[Tensor], series: Sequence[SeriesModel], block: Grid, seed: int) -> None:
         self.device, self._block, self.series = scans[0].device, block, list(series)
-        self._first = [BlockSeries(model, block, self.device) for model in series]
+        parts = [BlockSeries(model, block, self.device) for model in series]
         generator = torch.Generator().manual_seed(seed)
-        crops = [scan[part.view.crop] for scan, part in zip(scans, self._first, strict=True)]
+        crops = [scan[part.view.crop] for scan, part in zip(scans, parts, strict=True)]
         self._masks = [
-            c.isfinite() & (True if p.usable is None else p.usable) for c, p in zip(crops, self._first, strict=True)
+            c.isfinite() & (True if p.usable is None else p.usable) for c, p in zip(crops, parts, strict=True)
         ]
         self._scans = [crop.nan_to_num() for crop in crops]
+        self._added = [max(LEAST_NOISE**2 - rough_noise(scan) ** 2, 0.003**2) ** 0.5 for scan in self._scans]
         self._noises = [white_noise((2 + PROBES, *crop.shape), generator, self.device) for crop in crops]
         self._draws = white_noise((PROBES, *block.shape), generator, self.device)
         self._cosine = Separable.cosine(block.shape, self.device)
@@ -67,10 +67,16 @@ class MarginalFit:
         self.spectrum = np.r_[np.log(1e-3) - 3.2 * (KNOTS - KNOTS[-2]), 0, 0]
         self._anatomy: Tensor | None = None
 
-    def fit(self, unknowns: Sequence[Unknown], steps: int) -> None:
+    @property
+    def noises(self) -> list[float]:
+        """What the model leaves unexplained in each series, with the noise that was added."""
+        return np.hypot([model.noise for model in self.series], self._added).tolist()
+
+    def fit(self, unknowns: Sequence[Unknown], steps: int, informed: Container[int] = (0,)) -> None:
+        """Newton steps. The information, which costs three times what a step does, is renewed at those `informed`."""
         information, last, pace = None, None, 1.0
         for number in range(steps):
-            score, found = self._score(unknowns, with_information=number % 2 == 0 and number < 6)
+            score, found = self._score(unknowns, with_information=number in informed)
             information = information if found is None else found
             assert information is not None
             step = self._newton_step(unknowns, score, information)
@@ -82,7 +88,7 @@ class MarginalFit:
             for unknown, change in zip(unknowns, last, strict=False):
                 self.series[unknown.series] = unknown.changed(self.series[unknown.series], change)
             self.spectrum = self.spectrum + last[len(unknowns) :]
-            if number > 1 and all(abs(s) < 0.03 * u.reach for u, s in zip(unknowns, step, strict=False)):
+            if all(abs(s) < 0.04 * u.reach for u, s in zip(unknowns, step, strict=False)):
                 break
 
     def _newton_step(self, unknowns: Sequence[Unknown], score: np.ndarray, information: np.ndarray) -> np.ndarray:
@@ -95,8 +101,8 @@ class MarginalFit:
         return lsq_linear(root, np.linalg.solve(root.T, score), (low, high), "bvls").x
 
     def _score(self, unknowns: Sequence[Unknown], with_information: bool) -> tuple[np.ndarray, np.ndarray | None]:
-        parts = [BlockSeries(m, self._block, self.device, f) for m, f in zip(self.series, self._first, strict=True)]
-        noises = [float(np.hypot(model.noise, ADDED_NOISE)) for model in self.series]
+        parts = [BlockSeries(model, self._block, self.device) for model in self.series]
+        noises = self.noises
         weights = [mask / noise**2 for mask, noise in zip(self._masks, noises, strict=True)]
         variance = torch.tensordot(as_tensor(self.spectrum, self.device), self._basis, 1).exp()
 
@@ -119,9 +125,9 @@ class MarginalFit:
         mean = mean / sum((f * f * w).sum() for f, w in zip(flat, weights, strict=True))
         # Item 0 of each batch is the acquired scan; the others are drawn from the model.
         batches = [
-            torch.cat([(g - mean * f + ADDED_NOISE * white[0])[None], drawn + noise * white[2:]])
-            for g, f, drawn, white, noise in zip(
-                signed, flat, forward(self._draws * variance.sqrt()), self._noises, noises, strict=True
+            torch.cat([(g - mean * f + added * white[0])[None], drawn + noise * white[2:]])
+            for g, f, drawn, white, noise, added in zip(
+                signed, flat, forward(self._draws * variance.sqrt()), self._noises, noises, self._added, strict=True
             )
         ]
         fitted = posterior_mean(back(batches), SOLVE_STEPS)
@@ -142,7 +148,7 @@ class MarginalFit:
                 change = errors[s] * (model.noise**2 - self.series[s].noise ** 2) / (2 * nudge * noises[s] ** 2)
                 effect = 2**0.5 * change[0]
             else:
-                change = (BlockSeries(model, self._block, self.device, self._first[s])(anatomy) - before[s]) / nudge
+                change = (BlockSeries(model, self._block, self.device)(anatomy) - before[s]) / nudge
                 effect = change[0]
             statistics.append((change * residuals[s]).sum((1, 2, 3)))
             changes.append([effect if n == s else torch.zeros_like(g) for n, g in enumerate(self._scans)])
@@ -169,10 +175,18 @@ class MarginalFit:
         predicted = part(self._anatomy.clamp(min=0.01))
         return expected_signal(scan, predicted, model.noise) if model.rician else scan * predicted.sign()
 
-    def with_magnitude_last(self) -> MarginalFit:
+    def with_magnitude_first(self) -> MarginalFit:
         other = copy(self)
-        other.series = [replace(model, magnitude_last=True) for model in self.series]
+        other.series = [replace(model, magnitude_last=False) for model in self.series]
         return other
+
+
+def rough_noise(scan: Tensor) -> float:
+    """An upper estimate, from the finest checkerboard, which blurred anatomy hardly has."""
+    for axis, n in enumerate(scan.shape):
+        if n > 2:
+            scan = scan.diff(n=2, dim=axis) / 6**0.5
+    return 1.4826 * float(scan.abs().median())
 
 
 def _spectrum_basis(shape: tuple[int, ...]) -> np.ndarray:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import asdict
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,7 @@ from ..physics.tags import Tag
 from ..physics.warp import warp
 from .coarse_fit import CoarseFit
 from .run import Run
+from .uncertainty import motion_error
 
 MOTION_MM = 2.0
 
@@ -63,11 +64,15 @@ def result_of(run: Run) -> Result:
 
     series = [_series_info(run, s) for s in range(len(run.scans.series))]
     frames = [LazySequence(count, make) for make in (cine, to_reference, from_reference)]
-    result = Result(cine(0), frames[0], frames[1], frames[2], {"frames": count, "series": series})
+    info = {"frames": count, "series": series, "through_plane_measured": estimate.calibration.unmeasured_lps is None}
+    result = Result(cine(0), frames[0], frames[1], frames[2], info)
     for s, model in enumerate(estimate.calibration.series):
         for t, tag in enumerate(model.tags):
             if tag.bend_mm is not None:
                 result.extras[f"tags/bend_{s}_{t}.nrrd"] = lambda bend=tag.bend_mm: bend  # type: ignore[misc]
+    if (error := estimate.anatomy_error) is not None:
+        result.extras["uncertainty/anatomy.nrrd"] = lambda: Volume(error * np.float32(run.scans.scales[0]), region)
+        result.extras |= {f"uncertainty/motion_{n:02}.nrrd": partial(motion_error, run, n) for n in range(count)}
     return result
 
 
@@ -101,6 +106,7 @@ def _tag_info(tag: Tag) -> dict[str, Any]:
         "spacing_mm": tag.spacing_mm,
         "phase_rad": _wrapped(tag.phase_rad),
         "depth": tag.depth,
+        "order": tag.order,
         "bend_rms_mm": 0.0 if tag.bend_mm is None else float(np.sqrt(np.mean(tag.bend_mm.voxels**2))),
     }
 

@@ -26,19 +26,16 @@ class Preset:
 
     calibration_side: int = 52
     """In voxels, of the block in which blur and noise are fitted."""
-    calibration_steps: int = 10
+    calibration_steps: int = 8
 
-    first_rounds: int = 4
-    """Of denoising and conjugate gradients, for the anatomy of the first frame."""
-    refit_rounds: int = 8
-    first_steps: int = 3
-    memory: float = 1.0
+    first_rounds: int = 3
+    """Of three least-squares steps each, for the anatomy of the first frame."""
+    refit_rounds: int = 6
+    """Of least-squares steps and one denoising each, for the anatomy of all frames."""
     refit_steps: int = 2
-    """Of conjugate gradients in each round."""
-    first_sigma: float = 0.15
-    refit_sigma: float = 0.08
+    first_sigma: float = 0.04
     last_sigma: float = 0.025
-    prior_weight: float = 1.0
+    prior_weight: float = 0.5
     anatomy_frames: int = 6
     """At most so many frames, evenly spread, go into the anatomy."""
 
@@ -57,6 +54,13 @@ class Preset:
         """This preset with some settings changed. Values may be text, as `--set name=value` gives them."""
         return replace(self, **{name: self._parsed(name, value) for name, value in overrides.items()})
 
+    def with_uncertainty(self) -> Preset:
+        if not any("track" in phase.steps for phase in self.schedule):
+            raise InputError(
+                "This preset's motion has no model of its error. Use --uncertainty with standard or preview."
+            )
+        return replace(self, schedule=(*self.schedule, Phase(("uncertainty",))))
+
     def settings(self) -> dict[str, Any]:
         return {part.name: getattr(self, part.name) for part in fields(self) if part.name not in ("schedule", "prior")}
 
@@ -74,15 +78,19 @@ class Preset:
         return parsed
 
 
+_FIRST_FRAME = Phase(("find_series", "refine_tags", "fit_blur", "refine_tags", "first_anatomy"))
+
 PRESETS = {
-    "standard": Preset(
-        (
-            Phase(("calibrate", "first_anatomy")),
-            Phase(("track",), "each"),
-            Phase(("refit_anatomy",)),
-            Phase(("refine",), "each"),
-        )
+    "preview": Preset(
+        (Phase(("find_series", "fit_blur", "first_anatomy")), Phase(("track",), "each")),
+        calibration_side=32,
+        calibration_steps=5,
+        first_rounds=2,
+        coarse_mm=2.5,
+        tracking_steps=3,
+        network_steps=8,
     ),
+    "standard": Preset((_FIRST_FRAME, Phase(("track", "refine"), "each"), Phase(("refit_anatomy",)))),
 }
 
 

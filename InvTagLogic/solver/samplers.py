@@ -1,10 +1,9 @@
-"""Two ways from a prior and a data term to an anatomy, behind one interface."""
+"""Ways from a prior and a data term to an anatomy, behind one interface."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -12,11 +11,14 @@ import torch
 from torch import Tensor
 
 from ..priors.prior import Prior
-from .conjugate import solve
+from .curvature import fineness, white_noise
 from .likelihood import DataTerm
+from .subspace import Subspace
 
 Report = Callable[[float], None]
 RELINEARISE_EVERY = 3
+KEPT_DIRECTIONS = 8
+PAPER_SAMPLES = 3 * 192 * 224 * 192
 
 
 class Sampler(Protocol):
@@ -28,39 +30,38 @@ class Sampler(Protocol):
 
 @dataclass(frozen=True)
 class SplittingSampler:
-    """Walks down the noise levels, and at each solves for the data by conjugate gradients and then denoises.
+    """Walks down the noise levels, and at each takes a few least-squares steps towards the scans and then denoises.
 
-    Like DiffPIR (Zhu et al., 2023), but with ADMM's running correction in place of fresh noise, so it ends near the
-    posterior's centre. With `draw`, data and prior are perturbed first, and it ends near a draw from the posterior.
+    It is DiffPIR (Zhu et al., 2023) with ADMM's running correction in place of fresh noise, so it ends near the
+    posterior's centre. `damping` holds fine detail back at first, and lets it in round by round: unchecked, the
+    early steps fill it with errors that the scans can hardly see and so hardly remove.
     """
 
-    first_sigma: float
-    last_sigma: float
+    sigmas: tuple[float, float]
+    damping: tuple[float, float]
     rounds: int
-    solve_steps: int
-    prior_weight: float = 1.0
-    memory: float = 1.0
+    steps: int
+    prior_weight: float
 
     def __call__(
         self, data: DataTerm, prior: Prior, start: Tensor, generator: torch.Generator, report: Report
     ) -> Tensor:
         fitted, clean, correction = start.clone(), start, torch.zeros_like(start)
-        descent, stiffness = data.descent(fitted), 0.0
-        for number, sigma in enumerate(np.geomspace(self.first_sigma, self.last_sigma, self.rounds).tolist()):
+        descent, stiffness, subspace = data.descent(fitted), 0.0, Subspace(start, KEPT_DIRECTIONS)
+        levels = np.geomspace(*zip(self.sigmas, self.damping, strict=True), self.rounds).tolist()
+        for number, (sigma, damping) in enumerate(levels):
             if number and number % RELINEARISE_EVERY == 0 and not data.is_linear:
                 descent = data.descent(fitted)
             before, stiffness = stiffness, self.prior_weight / sigma**2
-            correction *= self.memory * before / stiffness
+            correction *= before / stiffness
             target = clean - correction
-            right = (target - fitted).mul_(stiffness).add_(descent)
-            apply, precondition = (
-                partial(_stiffened, data, stiffness),
-                partial(_divided, data, data.curvature + stiffness),
-            )
-            step, left = solve(apply, right, precondition, self.solve_steps)
-            fitted += step
-            # What is left of the system tells the data's new pull without another pass over the scans.
-            descent = left.add_(fitted - target, alpha=stiffness)
+            diagonal = fineness(start).mul_(damping * data.curvature.max()).add_(data.curvature).add_(stiffness)
+            for step in range(self.steps + 1):
+                residual = (target - fitted).mul_(stiffness).add_(descent)
+                if step:
+                    direction = data.cosine.adjoint(data.cosine(residual).div_(diagonal))
+                    subspace.add(direction, data.normal(direction))
+                subspace.step(fitted, descent, residual, stiffness)
             correction += fitted
             clean = prior.denoise(correction, sigma)
             correction -= clean
@@ -68,9 +69,34 @@ class SplittingSampler:
         return clean
 
 
-def _stiffened(data: DataTerm, stiffness: float, x: Tensor) -> Tensor:
-    return data.normal(x).add_(x, alpha=stiffness)
+@dataclass(frozen=True)
+class DpsSampler:
+    """Diffusion posterior sampling (Chung et al., 2023) over DDIM steps, from pure noise.
 
+    Each step takes Tweedie's estimate of the anatomy, and moves by -ρ ∇L through the network, with L = Σ (g - A a)²
+    and ρ = `rho` / L^`power`. The step is scaled so that `rho` means at any size what it does at the paper's.
+    """
 
-def _divided(data: DataTerm, diagonal: Tensor, x: Tensor) -> Tensor:
-    return data.cosine.adjoint(data.cosine(x).div_(diagonal))
+    steps: int
+    rho: float
+    power: float = 0.5
+
+    def __call__(
+        self, data: DataTerm, prior: Prior, start: Tensor, generator: torch.Generator, report: Report
+    ) -> Tensor:
+        kept = np.cumprod(1 - np.linspace(1e-4, 0.02, 1000))[np.linspace(999, 0, self.steps).round().astype(int)]
+        signals, spreads = np.sqrt(np.r_[kept, 1]).tolist(), np.sqrt(1 - np.r_[kept, 1]).tolist()
+        # The diffusion runs on intensities of -1 to 1, and the prior and the scans speak of 0 to 1.
+        noisy = white_noise(start.shape, generator, start.device)
+        for step in range(self.steps):
+            with torch.enable_grad():
+                noisy.requires_grad_()
+                anatomy = prior.denoise((noisy / signals[step] + 1) / 2, spreads[step] / signals[step] / 2)
+            misfit, gradient = data.misfit(anatomy.detach())
+            (pull,) = torch.autograd.grad(anatomy, noisy, gradient)
+            clean = 2 * anatomy.detach().clamp(0, 1.2) - 1
+            noise = (noisy.detach() - signals[step] * clean) / spreads[step]
+            rho = self.rho / (misfit * (PAPER_SAMPLES / data.sample_count)).clamp(min=1e-12) ** self.power
+            noisy = signals[step + 1] * clean + spreads[step + 1] * noise - rho * pull
+            report((step + 1) / self.steps)
+        return (noisy + 1) / 2

@@ -57,7 +57,7 @@ class Scan:
 
     def read(self, frame: int, device: torch.device) -> Tensor:
         voxels = np.flip(self.series.frames[frame].transpose(self.order), self._flipped)
-        return as_tensor(voxels, device)
+        return as_tensor(voxels.copy(), device)
 
 
 class Scans:
@@ -65,12 +65,22 @@ class Scans:
         self.study, self.device, self.frame_count = study, device, study.frame_count
         axes = Scan(study.series[0], np.eye(3)).grid.axes
         self.series = [Scan(series, axes) for series in study.series]
+        firsts = [scan.read(0, device) for scan in self.series]
+        self._signed = [_is_signed(first) for first in firsts]
+        firsts = [first.abs_() if signed else first for first, signed in zip(firsts, self._signed, strict=True)]
         # Each series has its own scale, since scanners and converters choose one for each.
-        self.scales = [_bright(scan.read(0, device), scan) / BRIGHT_LEVEL for scan in self.series]
+        self.scales = [_bright(first, scan) / BRIGHT_LEVEL for first, scan in zip(firsts, self.series, strict=True)]
+        self.are_magnitudes = not any((a < -1e-3 * scale).any() for a, scale in zip(firsts, self.scales, strict=True))
 
     def read(self, series: int, frame: int) -> Tensor:
         """A frame on the solver's scale, with NaN where it was not measured."""
-        return self.series[series].read(frame, self.device) / self.scales[series]
+        voxels = self.series[series].read(frame, self.device)
+        return voxels.div_(self.scales[series]).abs_() if self._signed[series] else voxels.div_(self.scales[series])
+
+
+def _is_signed(voxels: Tensor) -> bool:
+    """A CSPAMM difference that kept its sign has as much below zero as above."""
+    return bool(voxels.nansum().abs() < 0.3 * voxels.abs().nansum())
 
 
 def _bright(voxels: Tensor, scan: Scan) -> float:
@@ -97,5 +107,8 @@ def shared_region(grids: list[Grid]) -> Grid:
     ratio = first.spacing_mm / pitch_mm
     offset = np.where(np.abs(ratio - np.rint(ratio)) < 0.01, (np.rint(ratio) - 1) / 2 % 1, 0)
     start, stop = np.ceil(low / pitch_mm - offset + 0.25), np.floor(high / pitch_mm - offset - 0.25)
-    origin_mm = first.origin_mm + first.axes @ ((start + offset) * pitch_mm)
-    return Grid.from_axes(tuple(np.maximum(stop - start + 1, 1)), first.axes, np.full(3, pitch_mm), origin_mm)
+    # A single slice stays one slice.
+    spanned = np.array(first.shape) > 1
+    origin_mm = first.origin_mm + first.axes @ ((start + offset) * pitch_mm * spanned)
+    shape = np.maximum((stop - start + 1) * spanned, 1)
+    return Grid.from_axes(tuple(shape), first.axes, np.where(spanned, pitch_mm, first.spacing_mm), origin_mm)

@@ -18,9 +18,12 @@ STIFFNESS = 0.004
 class SmoothFit:
     """Weighted least squares on `lattice`: a plane, and a cubic spline as smooth as a scanner's field error."""
 
-    def __init__(self, lattice: Grid) -> None:
-        self.lattice = lattice
-        knots = lattice.covering(max(KNOT_MM, float((np.array(lattice.shape) * lattice.spacing_mm).max()) / 10))
+    def __init__(self, lattice: Grid, fine: bool = False) -> None:
+        """`fine` is for measurements that the anatomy no longer disturbs."""
+        self.lattice, self._stiffness = lattice, STIFFNESS * (0.05 if fine else 1)
+        knots = lattice.covering(
+            max(KNOT_MM * (0.7 if fine else 1), float((np.array(lattice.shape) * lattice.spacing_mm).max()) / 10)
+        )
         self._shape = knots.shape
         self._bases = [spline_matrix(at, n) for at, n in zip(axis_positions(knots, lattice), knots.shape, strict=True)]
         self._penalty = np.zeros((np.prod(knots.shape),) * 2)
@@ -33,7 +36,7 @@ class SmoothFit:
         pairs = [np.einsum("xa,xb->xab", basis, basis) for basis in self._bases]
         normal = np.einsum("xyz,xab,ycd,zef->acebdf", weight, *pairs, optimize=True).reshape(self._penalty.shape)
         right = np.einsum("xyz,xa,yb,zc->abc", weight * values, i, j, k, optimize=True).ravel()
-        normal += normal.diagonal().max() * (STIFFNESS * self._penalty + 1e-9 * np.eye(len(right)))
+        normal += normal.diagonal().max() * (self._stiffness * self._penalty + 1e-9 * np.eye(len(right)))
         return np.einsum(
             "abc,xa,yb,zc->xyz", np.linalg.solve(normal, right).reshape(self._shape), i, j, k, optimize=True
         )

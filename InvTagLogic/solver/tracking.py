@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
+from scipy.linalg import block_diag
 from torch import Tensor
 
 from ..motion.flow import Flow
@@ -16,13 +17,13 @@ from ..motion.spectrum import MotionSpectrum
 from ..physics.resampling import interpolation_at, transform
 from ..physics.separable import as_tensor
 from ..physics.tags import Fading
-from .alignment import Outline, align
+from .alignment import align, outline_of
 from .coarse_fit import CoarseFit, Evidence
 from .conjugate import solve
 from .estimate import FrameMotion, Update
+from .fading_fit import FadingFit, polish_fading, search_fading
 from .run import Run
 
-SETTLED_MM = 0.03
 RIGID_PRECISION = 1e-2
 LAYER_SHARE = 0.03
 """The spread of the output layer's weights under the prior, as a share of the motion's."""
@@ -38,12 +39,27 @@ class Guess:
     spectrum: np.ndarray
 
 
+@dataclass(frozen=True)
+class Effort:
+    steps: int
+    settled_mm: float
+    """A fit ends early once a step moves the tissue by less than this."""
+    fit_fading: FadingFit
+
+
 class Tracker:
     def __init__(self, run: Run) -> None:
         self._run, self.nodes = run, run.estimate.calibration.nodes
         self.network = VelocityNetwork(self.nodes, run.device)
         self.flow = Flow(self.nodes, run.preset.squarings, run.device)
-        self.prior = MotionSpectrum(self.network)
+        normal = np.array(run.estimate.calibration.unmeasured_lps or np.zeros(3))
+        self.prior = MotionSpectrum(self.network, normal)
+        # Where motion across the slices is not measured, it stays zero: so do shifts across them, and tilts.
+        measured = np.eye(3) - np.outer(normal, normal)
+        self._measured = as_tensor(measured, run.device)
+        self._rigid_freedom = as_tensor(
+            block_diag(np.outer(normal, normal) if normal.any() else measured, measured), run.device
+        )
 
     def stored(self, frame: int) -> Guess:
         if frame == 0:
@@ -54,14 +70,15 @@ class Tracker:
     def origins_mm(self, guess: Guess) -> Tensor:
         return transform(guess.rigid, self.flow.rest_mm + self.flow(self.network(guess.weights).velocity_mm))
 
-    def fit(self, fit: CoarseFit, guess: Guess, fading: list[Fading], steps: int) -> FrameMotion:
-        for number in range(steps):
+    def fit(self, fit: CoarseFit, guess: Guess, fading: list[Fading], effort: Effort) -> FrameMotion:
+        for number in range(effort.steps):
             halfway = self.flow.halfway(self.network(guess.weights).velocity_mm)
-            evidence = fit.evidence(transform(guess.rigid, self.flow.rest_mm + self.flow.squared(halfway)), fading)
+            origins_mm = transform(guess.rigid, self.flow.rest_mm + self.flow.squared(halfway))
+            evidence = fit.evidence(origins_mm, fading, effort.fit_fading)
             guess, moved_mm = self._improved(guess, halfway, evidence)
             fading = evidence.fading
-            self._run.report((number + 1) / steps)
-            if moved_mm < SETTLED_MM:
+            self._run.report((number + 1) / effort.steps)
+            if moved_mm < effort.settled_mm:
                 break
         coarse = fit.coarse
         noises = np.array([view.model.noise for view in coarse.model.views])
@@ -80,6 +97,7 @@ class Tracker:
         A change of velocity acts on tissue halfway along its path, so the evidence is carried there.
         """
         undo, midpoints = self.flow.inverse_gradient(halfway), self.flow.rest_mm + halfway
+        undo = torch.einsum("ab...,bc->ac...", undo, self._measured)
         curvature = (undo[:, :, None] * (evidence.curvature[:, :, None] * undo[None]).sum(1)[:, None]).sum(0)
         force = (undo * evidence.force[:, None]).sum(0)
         carried = (
@@ -89,7 +107,9 @@ class Tracker:
         information = curvature.diagonal().sum(-1) / 3
         shares = information / information.sum().clamp(min=1e-12)
         centre_mm = (midpoints.flatten(1) @ shares).cpu().numpy().astype(float)
-        turns = (undo.flatten(2) * rigid_basis(midpoints.flatten(1), centre_mm)[:, None]).sum(2).flatten(1)
+        turns = self._rigid_freedom @ (undo.flatten(2) * rigid_basis(midpoints.flatten(1), centre_mm)[:, None]).sum(
+            2
+        ).flatten(1)
         step, spectrum = torch.zeros(len(guess.weights) + 6, device=force.device), guess.spectrum
         for _ in range(SPECTRUM_UPDATES):
             step, velocity = self._solved(guess.weights, spectrum, curvature, force, turns, step)
@@ -144,14 +164,16 @@ def track(run: Run, frame: int) -> Update:
     guess = min(_guesses(run, tracker, frame), key=lambda guess: fit.mismatch(tracker.origins_mm(guess), fading))
     # A spectrum that has collapsed, as after frames at rest, would keep the motion from starting.
     guess = replace(guess, spectrum=np.maximum(2 * guess.spectrum, tracker.prior.broad(0.1)))
-    return tracker.fit(fit, guess, fading, run.preset.tracking_steps).update()
+    return tracker.fit(fit, guess, fading, Effort(run.preset.tracking_steps, 0.1, search_fading)).update()
 
 
 def refine(run: Run, frame: int) -> Update:
     """Fit a tracked frame again, to the residual of the full model."""
     tracker, fit, fading = run.kept(Tracker), CoarseFit(run, frame), run.estimate.frames[frame].fading
     fit.take_fine_residual(run.estimate.origins_mm(frame), fading)
-    return tracker.fit(fit, tracker.stored(frame), fading, run.preset.refining_steps).update()
+    return tracker.fit(
+        fit, tracker.stored(frame), fading, Effort(run.preset.refining_steps, 0.025, polish_fading)
+    ).update()
 
 
 def _guesses(run: Run, tracker: Tracker, frame: int) -> Iterator[Guess]:
@@ -163,10 +185,11 @@ def _guesses(run: Run, tracker: Tracker, frame: int) -> Iterator[Guess]:
         ahead = tracker.network.extrapolate(latest.weights, earlier.weights, 1)
         guesses += [Guess(ahead, latest.rigid @ np.linalg.inv(earlier.rigid) @ latest.rigid, latest.spectrum), earlier]
     yield from guesses
-    series = run.estimate.calibration.series[0]
-    sigma_mm = 0.6 * max(tag.spacing_mm for tag in series.tags)
-    now, before = (Outline(run.scans.read(0, n), series.grid, sigma_mm) for n in (frame, frame - 1))
+    known = run.estimate.calibration
+    if known.unmeasured_lps is not None:
+        return  # the outline of a slice changes as tissue passes through it
+    now, before = (outline_of(run.scans.read(0, n), known.series[0]) for n in (frame, frame - 1))
     jump = latest.rigid @ align(now, before)
-    corners = np.c_[run.estimate.calibration.region.corners_mm, np.ones(8)].T
-    if min(np.abs((jump - guess.rigid) @ corners).max() for guess in guesses[:2]) > sigma_mm / 3:
+    corners = np.c_[known.region.corners_mm, np.ones(8)].T
+    if min(np.abs((jump - guess.rigid) @ corners).max() for guess in guesses[:2]) > now.sigma_mm / 3:
         yield from (replace(guess, rigid=jump) for guess in guesses[:2])

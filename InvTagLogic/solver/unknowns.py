@@ -35,7 +35,7 @@ class Unknown:
         return any(abs(self.value(model) - bound) < 0.01 * self.reach for bound in self.suspect)
 
 
-def unknowns_of(index: int, model: SeriesModel, pitch_mm: float, shifts: bool) -> Iterator[Unknown]:
+def unknowns_of(index: int, model: SeriesModel, pitch_mm: float) -> Iterator[Unknown]:
     spanned = [axis for axis in range(3) if model.grid.shape[axis] > 1]
     yield from (_blur(index, axis, model, pitch_mm) for axis in spanned)
     yield _scale(index, "noise", 0.7, (2e-4, 0.5), (0.5,))
@@ -46,8 +46,6 @@ def unknowns_of(index: int, model: SeriesModel, pitch_mm: float, shifts: bool) -
         # A block's phase says nothing of the whole series' where the tags are bent.
         if tag.bend_mm is None:
             yield _of_tag(index, number, "phase_rad", 0.2, (-np.inf, np.inf), ())
-    if shifts:
-        yield from (_shift(index, axis) for axis in spanned)
 
 
 def _blur(index: int, axis: int, model: SeriesModel, pitch_mm: float) -> Unknown:
@@ -89,12 +87,3 @@ def _of_tag(
         return replace(model, tags=tuple(tags))
 
     return Unknown(f"tag {name}", index, lambda m: getattr(m.tags[number], name), changed, reach, bounds, suspect)
-
-
-def _shift(index: int, axis: int) -> Unknown:
-    def changed(model: SeriesModel, change: float) -> SeriesModel:
-        rigid = np.eye(4)
-        rigid[:3, 3] = change * model.grid.axes[:, axis]
-        return model.moved(rigid)
-
-    return Unknown("position", index, lambda _: 0.0, changed, 0.5)

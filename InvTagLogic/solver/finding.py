@@ -1,0 +1,96 @@
+"""The first step: find each series' tags, and where it really lies."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from ..errors import InputError
+from ..geometry import Volume
+from ..lazy import LazySequence
+from ..physics.blur import Psf
+from ..physics.forward import SeriesModel
+from .alignment import Outline, align, outline_of
+from .estimate import Calibration, Update
+from .run import Run
+from .scans import Scans, shared_region
+from .tag_search import SPACING_RANGE_MM, find_tags
+
+LEAST_SPAN = 0.3
+"""The smallest singular value of the tag directions; 1 if they are at right angles."""
+MOST_MISALIGNMENT_MM = 15.0
+
+
+def find_series(run: Run, frame: int) -> Update:
+    series = [with_tags(run, s) for s in range(len(run.scans.series))]
+    normal = unmeasured_direction(run.scans, series)
+    # Strong tags fold anatomy into the outline, and the last frame has the faintest.
+    last = [outline_of(run.scans.read(s, run.scans.frame_count - 1), model) for s, model in enumerate(series)]
+    series = [model.moved(_misalignment(outline, last[0])) for model, outline in zip(series, last, strict=True)]
+    region = shared_region([model.grid for model in series])
+    # Slices are mostly of hearts, whose walls are thin, and nodes in a plane cost little.
+    node_mm = np.where(np.abs(region.axes.T @ normal) < 0.5, 0.5, 1.0) if normal is not None else np.ones(3)
+    nodes = region.covering(node_mm * run.preset.node_mm, run.preset.node_mm)
+    return Calibration(
+        series, region, nodes, [[] for _ in series], None if normal is None else normal.tolist()
+    ).update()
+
+
+def with_tags(run: Run, index: int) -> SeriesModel:
+    """A series with the tags that its spectrum shows, and a first guess at the rest."""
+    scan = run.scans.series[index]
+
+    def volume(frame: int) -> Volume:
+        return Volume(run.scans.read(index, frame).nan_to_num_().cpu().numpy(), scan.grid)
+
+    run.report(index / len(run.scans.series))
+    hint_mm = run.tag_spacing_hint_mm or scan.series.tag_spacing_hint_mm
+    tags = find_tags(LazySequence(run.scans.frame_count, volume), hint_mm, run.seed)
+    if not tags:
+        raise InputError(
+            f"The first frame of {scan.label} shows no tags. Give tagged scans whose first frame follows the "
+            f"tagging pulse, with a spacing of {SPACING_RANGE_MM[0]:g} to {SPACING_RANGE_MM[1]:g} mm."
+        )
+    in_plane_mm = 0.4 if any(scan.slab_mm) else 1.0
+    psf = Psf(tuple(slab / 12**0.5 if slab else in_plane_mm for slab in scan.slab_mm), scan.slab_mm)
+    return SeriesModel(scan.grid, psf, tags, noise=0.015, magnitude_last=run.scans.are_magnitudes)
+
+
+def unmeasured_direction(scans: Scans, series: list[SeriesModel]) -> np.ndarray | None:
+    """None if the tags span space, or else the normal of the slices in whose plane they all lie."""
+    directions = np.array([tag.direction_lps for model in series for tag in model.tags])
+    _, spans, axes = np.linalg.svd(np.r_[directions, np.zeros((2, 3))])
+    if spans[2] >= LEAST_SPAN and all(min(model.grid.shape) > 1 for model in series):
+        return None
+    normals = np.array([scan.series.grid.axes[:, 2] for scan in scans.series])
+    if spans[1] >= LEAST_SPAN and np.abs(normals @ axes[2]).min() > 0.98:
+        return normals[0]
+    found = "; ".join(
+        f"{scan.label} along LPS " + " and ".join(str(np.round(tag.direction_lps, 2) + 0) for tag in model.tags)
+        for scan, model in zip(scans.series, series, strict=True)
+    )
+    if spans[1] < LEAST_SPAN:
+        raise InputError(
+            f"Line tags of one direction show no motion along their lines, and the tags run one way only: {found}. "
+            "Add a series that is tagged across them, or give a grid-tagged one."
+        )
+    raise InputError(
+        f"The tags span neither three directions nor one slice plane: {found}. Give three stacks that are tagged "
+        "across each other or, for motion in a plane, series of the same slices."
+    )
+
+
+def _misalignment(moving: Outline, fixed: Outline) -> np.ndarray:
+    """Where a series really lies. A turn or a shift within the estimate's own error is left out."""
+    rigid, centre_mm = np.eye(4), moving.grid.centre_mm
+    found = rigid if moving is fixed else align(moving, fixed)
+    shift_mm = found[:3, :3] @ centre_mm + found[:3, 3] - centre_mm
+    if np.linalg.norm(shift_mm) > MOST_MISALIGNMENT_MM:
+        return rigid
+    # The error grows quickly as the view shrinks towards the outline's own smoothing.
+    smallness = 16 * moving.sigma_mm / float(np.median(moving.grid.shape * moving.grid.spacing_mm))
+    if np.degrees(Rotation.from_matrix(found[:3, :3]).magnitude()) > max(0.2, 0.6 * smallness**2.3):
+        rigid[:3, :3] = found[:3, :3]
+    is_shifted = np.linalg.norm(shift_mm) > max(0.2, 0.4 * smallness**1.5)
+    rigid[:3, 3] = centre_mm - rigid[:3, :3] @ centre_mm + shift_mm * is_shifted
+    return rigid

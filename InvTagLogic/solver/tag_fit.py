@@ -1,0 +1,109 @@
+"""From a peak of the spectrum to a tag: its exact wave and bend from the local phase, then its profile."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from scipy import fft, optimize
+from skimage.restoration import unwrap_phase
+
+from ..geometry import Grid, Volume
+from ..physics.matrices import gaussian_matrix
+from ..physics.resampling import between, positions_of, splines
+from ..physics.separable import as_tensor
+from ..physics.tags import Tag, spamm_polynomial
+from .smooth_field import SmoothFit
+
+PHASE_BINS = 48
+LEAST_BEND_MM = 0.2
+"""Anatomy that leaks into the tags' band looks like a bend of up to this RMS."""
+ORDERS = (1, 2, 3, 4, 6)
+DEPTHS = np.linspace(0.1, 1.0, 181)
+GOOD_ENOUGH = 0.012
+"""The RMS misfit of a profile, as a share of its mean, that the anatomy alone can cause."""
+CPU = torch.device("cpu")
+
+
+def _demodulate(scan: Volume, angle: torch.Tensor, lattice: Grid, sigma_mm: float) -> np.ndarray:
+    """The local complex amplitude of the scan at the phase `angle`."""
+    voxels = as_tensor(scan.voxels, CPU)
+    smooth = between(scan.grid, lattice, lambda at, n, axis: _window(at, n, sigma_mm / scan.grid.spacing_mm[axis]), CPU)
+    return smooth(voxels * angle.cos()).numpy() - 1j * smooth(voxels * angle.sin()).numpy()
+
+
+def _window(at: np.ndarray, size: int, sigma: float) -> np.ndarray:
+    """A Gaussian window that fades out at the border, whose sharp edge would leak into the tags' band."""
+    inside = np.minimum(np.arange(size) + 0.5, size - 0.5 - np.arange(size)) / max(2 * sigma, 0.5)
+    return gaussian_matrix(at, size, max(sigma, 0.4)) * np.sin(np.pi / 2 * inside.clip(0, 1)) ** 2
+
+
+def _angle_on(tag: Tag, grid: Grid) -> torch.Tensor:
+    """θ at every voxel of `grid`."""
+    nodes = grid.covering(grid.spacing_mm.clip(6.0))
+    return splines(nodes, grid, CPU)(tag.angle(positions_of(nodes, CPU)))
+
+
+def fit_phase(scan: Volume, cycles_per_mm: np.ndarray, harmonic: int) -> Tag:
+    """Refine a peak into a plane wave and a smooth bend, from the local phase."""
+    period_mm = float(1 / np.linalg.norm(cycles_per_mm))
+    carrier = Tag(cycles_per_mm * period_mm, period_mm, 0.0, 0.5)
+    lattice = scan.grid.covering(scan.grid.spacing_mm.clip(5.0))
+    fit, positions = SmoothFit(lattice), lattice.all_positions()
+    for attempt in range(3):
+        amplitude = _demodulate(scan, _angle_on(carrier, scan.grid), lattice, 0.6 * harmonic * period_mm)
+        weight = np.abs(amplitude).clip(0, np.percentile(np.abs(amplitude), 90)) ** 2
+        offset = np.angle(amplitude)
+        if attempt == 0:
+            faint = weight < 0.05 * weight.max()
+            offset = unwrap_phase(np.ma.array(offset, mask=faint).squeeze(), rng=0).filled(0).reshape(weight.shape)
+            offset, weight = offset - 2 * np.pi * np.rint(np.median(offset[~faint]) / (2 * np.pi)), weight * ~faint
+        carrier = fit.tag(
+            carrier.angle(as_tensor(np.moveaxis(positions, -1, 0), CPU)).numpy() + offset, weight, LEAST_BEND_MM
+        )
+    return replace(carrier, spacing_mm=harmonic * carrier.spacing_mm, phase_rad=carrier.phase_rad / harmonic)
+
+
+def fit_profile(scan: Volume, tag: Tag, seed: int) -> Tag:
+    """Depth, order and phase, by differential evolution on the mean intensity at each phase of the tag."""
+    steps = (_angle_on(tag, scan.grid) * (PHASE_BINS / (2 * np.pi))).round_()
+    bins = steps.long().remainder_(PHASE_BINS).flatten().numpy()
+    counts = np.bincount(bins, minlength=PHASE_BINS)
+    profile = np.bincount(bins, scan.voxels.ravel(), PHASE_BINS) / counts.clip(1)
+    shares = counts / counts.sum()
+    best, least = tag, np.inf
+    for order in ORDERS:
+        found = optimize.differential_evolution(
+            _profile_misfit,
+            [(DEPTHS[0], DEPTHS[-1]), (-1.0, np.pi + 1.0), (0.0, 0.25)],
+            (np.array([spamm_polynomial(depth, order) for depth in DEPTHS]), profile / (profile @ shares), shares),
+            "rand1bin",
+            maxiter=150,
+            popsize=30,
+            tol=1e-3,
+            seed=seed,
+            polish=False,
+            vectorized=True,
+            updating="deferred",
+        )
+        if found.fun < least / 3:
+            # The phase of the peak is far more exact; the profile only says which of its two meanings holds.
+            phase_rad = tag.phase_rad + np.pi * float(np.rint(found.x[1] / np.pi))
+            best, least = replace(tag, depth=float(found.x[0]), phase_rad=phase_rad, order=order), found.fun
+        if least < GOOD_ENOUGH**2:
+            break
+    return best
+
+
+def _profile_misfit(
+    candidates: np.ndarray, polynomials: np.ndarray, profile: np.ndarray, shares: np.ndarray
+) -> np.ndarray:
+    """For candidates of depth, phase and blur in periods."""
+    depth, phase, sigma = candidates[..., None]
+    cosine = np.cos(np.linspace(0, 2 * np.pi, 4 * PHASE_BINS, endpoint=False) + phase)
+    shape = sum(np.interp(depth, DEPTHS, column) * cosine**power for power, column in enumerate(polynomials.T))
+    harmonics = np.arange(PHASE_BINS // 2 + 1)
+    shape = fft.irfft(fft.rfft(np.abs(shape))[..., harmonics] * np.exp(-2 * (np.pi * sigma * harmonics) ** 2))
+    gain = (shape * profile) @ shares / (shape**2 @ shares)
+    return (gain[..., None] * shape - profile) ** 2 @ shares
