@@ -286,10 +286,10 @@ class InvTagSlicerTest(ScriptedLoadableModuleTest):
     def test_tracksTheSample(self) -> None:
         self.delayDisplay(_("Reconstructing a small sample"))
         logic = InvTagSlicerLogic()
-        with tempfile.TemporaryDirectory(dir=slicer.app.temporaryPath) as scratch:
-            logic.table = ScanLoading.loadSample(Path(scratch), sizeMm=48, frames=4)
-            result = logic.run(preset="preview", outputFolder=str(Path(scratch, "result")))
-            errorsMm, motionMm = trackingErrorsMm(result, Path(scratch))
+        folder = Path(slicer.app.temporaryPath, "InvTagSelfTest")
+        logic.table = ScanLoading.loadSample(folder, sizeMm=48, frames=4)
+        result = logic.run(preset="preview", outputFolder=str(folder / "result"), overwrite=True)
+        errorsMm, motionMm = trackingErrorsMm(result, folder)
         self.assertGreater(motionMm.mean(), 1.0)
         self.assertLess(errorsMm.mean(), 0.5)
         self.delayDisplay(_("Passed: the mean tracking error is {mm:.2f} mm").format(mm=errorsMm.mean()))

@@ -82,14 +82,20 @@ def _installTorchForThisComputer(versions: str) -> None:
     """The PyTorch extension picks the build that suits the graphics card."""
     import PyTorchUtils
 
-    # Its last step is to import torch, which would stay in Slicer's memory. None in sys.modules refuses that.
-    sys.modules.setdefault("torch", None)  # type: ignore[arg-type]
+    # Its last step is to import torch, which would then stay in Slicer's memory.
+    refusal = _TorchRefusal()
+    sys.meta_path.insert(0, refusal)
     try:
         with suppress(ImportError):
             PyTorchUtils.PyTorchUtilsLogic().installTorch(askConfirmation=False, torchVersionRequirement=versions)
     finally:
-        if sys.modules["torch"] is None:
-            del sys.modules["torch"]
+        sys.meta_path.remove(refusal)
+
+
+class _TorchRefusal:
+    def find_spec(self, name: str, path: object = None, target: object = None) -> None:
+        if name == "torch":
+            raise ModuleNotFoundError("InvTag keeps torch out of Slicer while it is installed", name=name)
 
 
 @contextmanager

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 SCAN_VIEW, CINE_VIEW = "Red", "Yellow"
 _RISING = [(0.10, 0.10, 0.55), (0.00, 0.55, 0.75), (0.30, 0.80, 0.35), (1.00, 0.90, 0.15), (1.00, 0.25, 0.10)]
 _DIVERGING = [(0.10, 0.30, 1.00), (0.92, 0.92, 0.92), (1.00, 0.15, 0.10)]
-_YELLOW = (1.0, 0.85, 0.1)
+_YELLOW, _ORANGE = (1.0, 0.85, 0.1), (1.0, 0.35, 0.0)
 _FINE_LINE_VOXELS = 2_000_000
 
 
@@ -52,7 +52,7 @@ def arrows(nodes: ResultNodes) -> slicer.vtkMRMLTransformNode:
 
     frames = [transformNode(inTissue(field), toParent=True) for field in result.from_reference]
     proxy = nodes.addSequence(frames, _("Arrows (for display only)"), "Arrows")
-    display = _plainYellow(proxy, slicer.vtkMRMLTransformDisplayNode.VIS_MODE_GLYPH)
+    display = _plainLines(proxy, slicer.vtkMRMLTransformDisplayNode.VIS_MODE_GLYPH)
     display.SetGlyphSpacingMm(_patternSpacingMm(nodes))
     display.SetGlyphDisplayRangeMinMm(0.1)
     return proxy
@@ -61,7 +61,7 @@ def arrows(nodes: ResultNodes) -> slicer.vtkMRMLTransformNode:
 def deformedGrid(nodes: ResultNodes) -> slicer.vtkMRMLTransformNode:
     transform = nodes.referenceToFrame
     if transform.GetDisplayNode().GetVisualizationMode() != slicer.vtkMRMLTransformDisplayNode.VIS_MODE_GRID:
-        display = _plainYellow(transform, slicer.vtkMRMLTransformDisplayNode.VIS_MODE_GRID)
+        display = _plainLines(transform, slicer.vtkMRMLTransformDisplayNode.VIS_MODE_GRID)
         display.SetGridSpacingMm(1.5 * _patternSpacingMm(nodes))
         display.SetGridResolutionMm(0.5 * _patternSpacingMm(nodes))
     return transform
@@ -155,11 +155,11 @@ def _patternSpacingMm(nodes: ResultNodes) -> float:
     return float(np.clip(round(max(grid.spacing_mm * grid.shape) / 20), 3, 8))
 
 
-def _plainYellow(transform: slicer.vtkMRMLTransformNode, mode: int) -> slicer.vtkMRMLTransformDisplayNode:
+def _plainLines(transform: slicer.vtkMRMLTransformNode, mode: int) -> slicer.vtkMRMLTransformDisplayNode:
     """Slicer's own colours make motion under 1 mm dark grey, which is lost on a scan."""
     colours = vtk.vtkColorTransferFunction()
-    colours.AddRGBPoint(0.0, *_YELLOW)
-    colours.AddRGBPoint(100.0, *_YELLOW)
+    colours.AddRGBPoint(0.0, *_ORANGE)
+    colours.AddRGBPoint(100.0, *_ORANGE)
     # A slice view decides whether to draw a display node only when it first meets it, so this one is new.
     display = slicer.mrmlScene.AddNewNodeByClass("vtkMRMLTransformDisplayNode")
     display.SetDisplayableOnlyInView(f"vtkMRMLSliceNode{CINE_VIEW}")

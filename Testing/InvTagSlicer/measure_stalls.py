@@ -23,7 +23,7 @@ def longest_stalls(panel):
     def beat():
         now = time.perf_counter()
         stalls[last[1]] = max(stalls.get(last[1], 0), now - last[0])
-        last[:] = now, PHASES.get(panel.ui.stageLabel.text, "while the worker runs")
+        last[:] = now, PHASES.get(panel.ui.stageLabel.text.partition(" (")[0], "while the worker runs")
         if not panel.logic.isRunning:
             loop.quit()
 

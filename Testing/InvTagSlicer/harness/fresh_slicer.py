@@ -5,6 +5,7 @@ It has no main window, and can import none of the packages that the first run in
 
 import sys
 import tomllib
+import types
 from importlib import metadata
 from pathlib import Path
 
@@ -22,10 +23,17 @@ _IN_SLICER = {"numpy", "pillow", "pydicom", "scipy", "simpleitk"}
 def main(module_folder, work_folder):
     project = tomllib.loads((module_folder / "pyproject.toml").read_text())["project"]
     absent = {canonicalize_name(Requirement(line).name) for line in project["dependencies"]} - _IN_SLICER
-    for name, distributions in metadata.packages_distributions().items():
-        if absent.intersection(map(canonicalize_name, distributions)):
-            sys.modules[name] = None
-    assert sys.modules["torch"] is None
+    owners = metadata.packages_distributions()
+    hidden = {name for name in owners if absent.intersection(map(canonicalize_name, owners[name]))}
+    assert "torch" in hidden
+
+    def find_spec(name, *_where):
+        if name in hidden:
+            raise ModuleNotFoundError(f"A new Slicer has no {name}", name=name)
+
+    sys.meta_path.insert(0, types.SimpleNamespace(find_spec=find_spec))
+    for name in [name for name in sys.modules if name.partition(".")[0] in hidden]:
+        del sys.modules[name]  # VTK looks for matplotlib as it starts
     use_folder(work_folder)
     load_module(module_folder)
     assert Path(sys.modules["InvTagLogic"].__file__).is_relative_to(module_folder)
