@@ -124,9 +124,11 @@ def _withoutAir(result: Result, name: str) -> Iterator[Volume]:
         if name == "displacement":
             field = result.to_reference[frame]
             values = Volume(np.linalg.norm(field.voxels, axis=-1), field.grid)
+        elif name == "motion_uncertainty":
+            grid, coarse = result.to_reference[frame].grid, _extra(result, f"uncertainty/motion_{frame:02}.nrrd")
+            values = Volume(coarse.sample(grid.all_positions()), grid)
         else:
-            prefix = "uncertainty/motion" if name == "motion_uncertainty" else f"strain/{name}"
-            values = _extra(result, f"{prefix}_{frame:02}.nrrd")
+            values = _extra(result, f"strain/{name}_{frame:02}.nrrd")
         yield Volume(np.where(_tissue(result, frame), values.voxels, np.nan).astype(np.float32), values.grid)
 
 

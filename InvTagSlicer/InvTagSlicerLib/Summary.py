@@ -24,7 +24,7 @@ def verdictHtml(info: dict[str, Any], frame: int) -> str:
 
 def summaryHtml(info: dict[str, Any]) -> str:
     notes = list(info["warnings"])
-    if info.get("strain", {}).get("in_plane") and not any("plane" in warning for warning in notes):
+    if info.get("strain", {}).get("in_plane") and not any("through" in n.lower() and "plane" in n for n in notes):
         notes.append(_("Motion through the plane of the slices was not measured."))
     heading = _("Warning:")
     paragraphs = [f"<b>{heading}</b> {escape(note)}" for note in notes] or [_("No warnings.")]
@@ -53,6 +53,6 @@ def summaryHtml(info: dict[str, Any]) -> str:
 
 
 def _table(headings: list[str], rows: Iterable[list[str]]) -> str:
-    head = "".join(f'<th align="left">{heading}</th>' for heading in headings)
+    head = "".join(f'<th align="left">{heading}&nbsp;&nbsp;</th>' for heading in headings)
     body = "".join("<tr>" + "".join(f"<td>{cell}</td>" for cell in row) + "</tr>" for row in rows)
     return f'<p><table width="100%" cellspacing="0" cellpadding="1"><tr>{head}</tr>{body}</table></p>'

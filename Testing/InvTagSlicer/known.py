@@ -80,7 +80,8 @@ class Body:
             return [Volume((move(nodes, n) - nodes).astype(np.float32), coarse) for n in range(3)]
 
         def constant(value):
-            return Volume(np.full(coarse.shape, value, np.float32), coarse)
+            grid = self.grid.covering(6.0, margin_mm=12)
+            return Volume(np.full(grid.shape, value, np.float32), grid)
 
         cine = [Volume(self.cine(n), self.grid) for n in range(3)]
         result = Result(cine[0], cine, fields(self.back), fields(self.forward), self._info())

@@ -98,6 +98,13 @@ def test_strain_has_its_true_value_a_legend_one_range_and_clear_air(panel, scene
     assert low <= truth <= high
 
 
+def test_the_uncertainty_of_the_motion_is_shown_in_tissue_though_its_grid_is_coarser(panel, scene, heart):
+    show(panel, heart)
+    panel.choose("overlayBox", "Uncertainty of the motion")
+    shown = slicer.util.arrayFromVolume(scene.GetNodeByID(layers("Yellow").GetForegroundVolumeID()))
+    assert np.nanmin(shown) == pytest.approx(0.2) and np.isnan(shown[0, 0, 0])
+
+
 def test_a_map_is_never_shown_with_the_legend_of_another(panel, heart):
     show(panel, heart)
     pictures = []
