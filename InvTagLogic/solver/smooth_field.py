@@ -19,8 +19,8 @@ class SmoothFit:
     """Weighted least squares on `lattice`: a plane, and a cubic spline as smooth as a scanner's field error."""
 
     def __init__(self, lattice: Grid, fine: bool = False) -> None:
-        """`fine` is for measurements that the anatomy no longer disturbs."""
-        self.lattice, self._stiffness = lattice, STIFFNESS * (0.05 if fine else 1)
+        """`fine` is for measurements that the anatomy disturbs little."""
+        self.lattice, self._stiffness = lattice, STIFFNESS * (0.02 if fine else 1)
         knots = lattice.covering(
             max(KNOT_MM * (0.7 if fine else 1), float((np.array(lattice.shape) * lattice.spacing_mm).max()) / 10)
         )

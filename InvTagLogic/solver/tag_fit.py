@@ -51,7 +51,16 @@ def fit_phase(scan: Volume, cycles_per_mm: np.ndarray, harmonic: int) -> Tag:
     carrier = Tag(cycles_per_mm * period_mm, period_mm, 0.0, 0.5)
     lattice = scan.grid.covering(scan.grid.spacing_mm.clip(5.0))
     fit, positions = SmoothFit(lattice), lattice.all_positions()
-    for attempt in range(3):
+    weight = np.ones(lattice.shape)
+    for attempt in range(7):
+        if attempt == 3:
+            # A strong bend stands clear of the anatomy, and is worth following more closely.
+            if (
+                carrier.bend_mm is None
+                or np.average(carrier.bend_mm.voxels**2, weights=weight) < (2 * LEAST_BEND_MM) ** 2
+            ):
+                break
+            fit = SmoothFit(lattice, fine=True)
         amplitude = _demodulate(scan, _angle_on(carrier, scan.grid), lattice, 0.6 * harmonic * period_mm)
         weight = np.abs(amplitude).clip(0, np.percentile(np.abs(amplitude), 90)) ** 2
         offset = np.angle(amplitude)
