@@ -25,7 +25,12 @@ from .solver.loop import run_steps
 from .solver.outputs import misfit_of, result_of
 from .solver.presets import PRESETS
 from .solver.run import Run
-from .solver.scans import Scans
+from .solver.scans import THICK_RATIO, Scans
+
+IN_PLANE_ONLY = (
+    "The tags lie in the plane of the slices, so through-plane motion was not measured. Motion and strain are "
+    "in-plane only."
+)
 
 
 def reconstruct(
@@ -52,7 +57,8 @@ def reconstruct(
     chosen, where = PRESETS[preset].with_settings(overrides or {}), choose_device(device)
     if uncertainty:
         chosen = chosen.with_uncertainty()
-    prior = prior or chosen.prior
+    # The head prior knows volumes. Slices show hearts and tongues, and no depth.
+    prior = prior or ("tv" if _is_slices(study) else chosen.prior)
     torch.set_flush_denormal(True)
     try:
         run = Run(Scans(study, where), chosen, load_prior(prior, where), seed, tag_spacing_mm, Estimate(where))
@@ -68,9 +74,19 @@ def reconstruct(
         "settings": settings | {"uncertainty": uncertainty} | chosen.settings(),
         "device": str(where),
         "frame_times_ms": None if study.frame_times_ms is None else list(study.frame_times_ms),
-        "warnings": list(study.warnings),
+        "warnings": [*study.warnings, *([] if result.info["through_plane_measured"] else [IN_PLANE_ONLY])],
     }
     annotate(result, study, LazySequence(study.frame_count, partial(misfit_of, run)))
     run.forget()
     result.info["seconds"] = round(time.monotonic() - started, 1)
     return result
+
+
+def _is_slices(study: Study) -> bool:
+    """Whether all series are single slices, or stacks of thick ones in one plane."""
+    grids = [series.grid for series in study.series]
+    return all(
+        (grid.shape[2] == 1 or grid.spacing_mm[2] > THICK_RATIO * grid.spacing_mm.min())
+        and abs(grid.axes[:, 2] @ grids[0].axes[:, 2]) > 0.98
+        for grid in grids
+    )

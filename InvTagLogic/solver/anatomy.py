@@ -43,6 +43,8 @@ def sampled(run: Run, sampler: Sampler, prior: Prior, frames: Sequence[int], sta
 
 def chosen_frames(run: Run) -> list[int]:
     count = run.scans.frame_count
+    if run.estimate.calibration.unmeasured_lps is not None:
+        return [0]  # later frames of a slice hold other tissue
     return np.linspace(0, count - 1, min(count, run.preset.anatomy_frames)).round().astype(int).tolist()
 
 
@@ -59,6 +61,11 @@ def data_term(run: Run, frames: Sequence[int]) -> DataTerm:
         noises = np.hypot([max(view.model.noise, LEAST_NOISE) for view in model.views], errors).tolist()
         observed.append(Observed(model.frame(origins_mm, motion.fading, estimate.anatomy), read, usable, noises))
     return DataTerm(model, observed, run.seed)
+
+
+def anatomy_knots(run: Run) -> Tensor:
+    assert run.estimate.anatomy is not None
+    return run.estimate.model.knots(run.estimate.anatomy)
 
 
 def read_cropped(run: Run, frame: int, series: int) -> Tensor:

@@ -14,7 +14,7 @@ from ..physics.matrices import sinc_matrix
 from ..physics.resampling import Resampler, between, splines
 from ..physics.separable import as_tensor
 from ..physics.tags import Fading
-from .anatomy import read_cropped
+from .anatomy import anatomy_knots, read_cropped
 from .fading_fit import FadingFit, FadingProblem
 from .run import Run
 
@@ -82,7 +82,9 @@ class CoarseFit:
         """Change the scans by what low-passing gets wrong in the model, so that the residual is the full model's."""
         estimate = self._run.estimate
         assert estimate.anatomy is not None
-        fine = estimate.model.frame(origins_mm, fading, estimate.anatomy).each(estimate.anatomy)
+        fine = estimate.model.frame(origins_mm, fading, estimate.anatomy).each(
+            estimate.anatomy, self._run.kept(anatomy_knots)
+        )
         coarse = self.operator(origins_mm, fading)(self.coarse.anatomy, self.coarse.knots)
         for s, (view, predicted) in enumerate(zip(self.coarse.model.views, fine, strict=True)):
             assert view.reduce is not None

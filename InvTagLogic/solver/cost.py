@@ -39,10 +39,17 @@ def step_seconds(name: str, preset: Preset, study: Study) -> float:
     def anatomy(rounds: int, steps: int, frames: int) -> float:
         return size * (rounds * DENOISING_SECONDS + (rounds * steps + 3) * frames * PASS_SECONDS)
 
+    evolution = preset.population * min(preset.generations, 12) * (0.005 + size * PASS_SECONDS)
     return {
         "find_series": 0.3 * size,
         "fit_blur": CALIBRATION_SECONDS_PER_STEP * preset.calibration_steps,
         "first_anatomy": anatomy(preset.first_rounds, 3, 1),
+        "paper_start": 0.3 * size,
+        "paper_psf": evolution,
+        "paper_tags": evolution,
+        "paper_fading": evolution / 2,
+        "paper_anatomy": size * preset.ddim_steps * (3 * DENOISING_SECONDS + PASS_SECONDS),
+        "paper_motion": preset.adam_steps * (0.01 + 2 * size * PASS_SECONDS),
         "refine_tags": 0.1,
         "uncertainty": anatomy(10, 0, frames),
         "refit_anatomy": anatomy(preset.refit_rounds, preset.refit_steps, frames),

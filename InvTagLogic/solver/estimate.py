@@ -91,6 +91,8 @@ class FrameMotion:
 class Estimate:
     calibration: Calibration
     model: ForwardModel
+    nominal_mm: float
+    """The tag spacing around which the paper's steps search."""
 
     def __init__(self, device: torch.device) -> None:
         self.device = device
@@ -104,6 +106,8 @@ class Estimate:
             self.model = ForwardModel(known.series, known.region, known.nodes, self.device)
             rest_mm, count = self.model.rest_mm.cpu().numpy(), len(known.series)
             self.frames[0] = FrameMotion(rest_mm, np.eye(4), [Fading()] * count, np.zeros(count))
+        if "nominal_mm" in update:
+            self.nominal_mm = float(update["nominal_mm"])
         if "anatomy" in update:
             self.anatomy = as_tensor(update["anatomy"], self.device)
         if "origins_mm" in update:

@@ -10,6 +10,8 @@ from ..progress import Progress, ProgressCallback
 from . import anatomy, calibration, finding, tag_refinement, tracking, uncertainty
 from .cost import step_seconds
 from .estimate import Update
+from .outputs import cine_frame
+from .paper import first_frame, later_frames
 from .presets import planned_steps
 from .run import Run
 
@@ -18,6 +20,12 @@ STEPS: dict[str, tuple[Callable[[Run, int], Update], str]] = {
     "refine_tags": (tag_refinement.refine_tags, "Finding the tags"),
     "fit_blur": (calibration.fit_blur, "Finding the blur"),
     "first_anatomy": (anatomy.first_anatomy, "Estimating the anatomy"),
+    "paper_start": (first_frame.start, "Finding the tags"),
+    "paper_psf": (first_frame.fit_psf, "Finding the blur"),
+    "paper_tags": (first_frame.fit_tags, "Fitting the tags"),
+    "paper_anatomy": (first_frame.sample_anatomy, "Sampling the anatomy"),
+    "paper_fading": (later_frames.fit_fading, "Tracking frame {frame} of {last}"),
+    "paper_motion": (later_frames.fit_motion, "Tracking frame {frame} of {last}"),
     "uncertainty": (uncertainty.anatomy_uncertainty, "Sampling the uncertainty"),
     "track": (tracking.track, "Tracking frame {frame} of {last}"),
     "refit_anatomy": (anatomy.refit_anatomy, "Refitting the anatomy to all frames"),
@@ -30,13 +38,16 @@ def run_steps(run: Run, progress: ProgressCallback | None, checkpoints: Checkpoi
     plan = planned_steps(run.preset, frames)
     seconds = [step_seconds(name, run.preset, run.scans.study) for name, _ in plan]
 
-    def report(stage: str, number: int, share: float) -> None:
+    def report(stage: str, number: int, share: float, finished: int | None = None) -> None:
         if progress is not None:
-            progress(Progress(stage, (sum(seconds[:number]) + share * seconds[number]) / sum(seconds), str(run.device)))
+            fraction = (sum(seconds[:number]) + share * seconds[number]) / sum(seconds)
+            look = None if finished is None else (finished, partial(cine_frame, run, finished))
+            progress(Progress(stage, fraction, str(run.device), look))
 
     for number, (name, frame) in enumerate(plan):
         step, stage = STEPS[name]
-        run.report = partial(report, stage.format(frame=frame, last=frames - 1), number)
+        stage = stage.format(frame=frame, last=frames - 1)
+        run.report = partial(report, stage, number)
         key = f"{number:03} {name} {frame}"
         update = checkpoints.load(key) if checkpoints else None
         if update is None:
@@ -47,3 +58,5 @@ def run_steps(run: Run, progress: ProgressCallback | None, checkpoints: Checkpoi
         run.estimate.apply(update, frame)
         if "origins_mm" not in update:
             run.forget()
+        if frame != (plan[number + 1][1] if number + 1 < len(plan) else 0):
+            report(stage, number, 1.0, frame)

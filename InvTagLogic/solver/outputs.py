@@ -19,27 +19,35 @@ from ..physics.resampling import Resampler, positions_of, splines
 from ..physics.separable import as_tensor
 from ..physics.tags import Tag
 from ..physics.warp import warp
+from .anatomy import anatomy_knots
 from .coarse_fit import CoarseFit
 from .run import Run
+from .slice_cine import with_unexplained
 from .uncertainty import motion_error
 
 MOTION_MM = 2.0
+
+
+def cine_frame(run: Run, frame: int) -> Volume:
+    """In the first series' intensities."""
+    estimate, origins_mm = run.estimate, run.estimate.origins_mm(frame)
+    moved, model = estimate.anatomy, estimate.model
+    assert moved is not None
+    if origins_mm is not None:
+        moved = warp(model.region, origins_mm, Resampler(model.nodes, model.region, run.device))(
+            run.kept(anatomy_knots)
+        )
+    if estimate.calibration.unmeasured_lps is not None:
+        moved = with_unexplained(run, frame, moved)
+    return Volume(moved.clamp(min=0).mul_(run.scans.scales[0]).cpu().numpy(), model.region)
 
 
 def result_of(run: Run) -> Result:
     """Frames are made when they are asked for, so that memory does not grow with their number."""
     estimate, count, device = run.estimate, run.scans.frame_count, run.device
     region, nodes = estimate.calibration.region, estimate.calibration.nodes
-    assert estimate.anatomy is not None
-    anatomy = estimate.anatomy * run.scans.scales[0]
-    grid = region.covering(min(MOTION_MM, float(nodes.spacing_mm.max()) / 3))
-    to_grid, to_region, rest_mm = splines(nodes, grid, device), Resampler(nodes, region, device), estimate.model.rest_mm
-    knots = estimate.model.knots(anatomy)
-
-    def cine(frame: int) -> Volume:
-        origins_mm = estimate.origins_mm(frame)
-        moved = anatomy if origins_mm is None else warp(region, origins_mm, to_region)(knots).clamp_(min=0)
-        return Volume(moved.cpu().numpy(), region)
+    grid = region.covering(MOTION_MM if estimate.calibration.unmeasured_lps is None else 1.0)
+    to_grid, rest_mm, cine = splines(nodes, grid, device), estimate.model.rest_mm, partial(cine_frame, run)
 
     def field(displacement: Tensor) -> Volume:
         return Volume(to_grid(displacement).movedim(0, -1).contiguous().cpu().numpy(), grid)

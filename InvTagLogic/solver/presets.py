@@ -12,11 +12,11 @@ from ..errors import InputError
 
 @dataclass(frozen=True)
 class Phase:
-    """Steps that run in turn, `repeats` times: once for all frames, or for each frame after the reference."""
+    """Steps that run in turn, for all frames at once or for each after the reference; `loops` times if `looped`."""
 
     steps: tuple[str, ...]
     frames: Literal["once", "each"] = "once"
-    repeats: int = 1
+    looped: bool = False
 
 
 @dataclass(frozen=True)
@@ -49,6 +49,24 @@ class Preset:
     """Of conjugate gradients on the network's weights in each of those."""
     noise_inflation: float = 1.5
     """Errors of the anatomy are not white, so the tracker trusts the scans less than their residual suggests."""
+
+    loops: int = 4
+    """The paper's L. This and the settings below are for its steps alone."""
+    pad: bool = True
+    """Whether a smaller volume is padded to the paper's 192 x 224 x 192. A larger one is always cropped."""
+    population: int = 30
+    generations: int = 200
+    tolerance: float = 0.01
+    ddim_steps: int = 256
+    rho: float = 100.0
+    rho_power: float = 0.5
+    network_layers: int = 3
+    network_width: int = 128
+    adam_steps: int = 2000
+    learning_rate: float = 5e-4
+    estimate_psf: bool = True
+    estimate_fading: bool = True
+    joint_adam: bool = False
 
     def with_settings(self, overrides: Mapping[str, Any]) -> Preset:
         """This preset with some settings changed. Values may be text, as `--set name=value` gives them."""
@@ -91,6 +109,14 @@ PRESETS = {
         network_steps=8,
     ),
     "standard": Preset((_FIRST_FRAME, Phase(("track", "refine"), "each"), Phase(("refit_anatomy",)))),
+    "paper": Preset(
+        (
+            Phase(("paper_start",)),
+            Phase(("paper_psf", "paper_tags", "paper_anatomy"), looped=True),
+            Phase(("paper_fading", "paper_motion"), "each", looped=True),
+        ),
+        squarings=7,
+    ),
 }
 
 
@@ -100,6 +126,6 @@ def planned_steps(preset: Preset, frame_count: int) -> list[tuple[str, int]]:
         (step, frame)
         for phase in preset.schedule
         for frame in (range(1, frame_count) if phase.frames == "each" else [0])
-        for _ in range(phase.repeats)
+        for _ in range(preset.loops if phase.looped else 1)
         for step in phase.steps
     ]

@@ -86,8 +86,11 @@ def masked(voxels: np.ndarray) -> tuple[np.ndarray, int]:
 
 
 def _is_signed(voxels: np.ndarray) -> bool:
-    """Noise alone does not take so many voxels so far down."""
-    return bool(np.mean(voxels < -0.08 * np.nanmax(voxels)) > 0.15)
+    """Noise alone does not take so many voxels so far down. A signed CSPAMM difference does, but is balanced."""
+    is_balanced = abs(np.nanmean(voxels)) < 0.3 * np.nanmean(np.abs(voxels)) and abs(
+        np.nanmedian(voxels)
+    ) < 0.02 * np.nanmax(voxels)
+    return bool(np.mean(voxels < -0.08 * np.nanmax(voxels)) > 0.15) and not is_balanced
 
 
 def _given_twice(first: str, second: str) -> InputError:

@@ -1,0 +1,104 @@
+"""Lines 3 to 10 of Algorithm 1: the start, and the PSF, tags and anatomy of the first frame."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from ...errors import InputError
+from ...geometry import Grid
+from ...physics.blur import Psf
+from ...physics.forward import ForwardModel, SeriesModel
+from ...physics.tags import Tag
+from ..anatomy import read_cropped, sampled, smooth_start
+from ..estimate import Calibration, Estimate, Update
+from ..finding import unmeasured_direction, with_tags
+from ..marginal import rough_noise
+from ..run import Run
+from ..samplers import DpsSampler
+from ..scans import shared_region
+from .shared import PSF_BOUNDS_MM, Shared, evolve, tag_bounds
+
+PAPER_SHAPE = (192, 224, 192)
+
+
+def start(run: Run, frame: int) -> Update:
+    """No blur, a constant tag, and the low-passed mean of the scans. The spectrum gives what the paper is told."""
+    found = [with_tags(run, s) for s in range(len(run.scans.series))]
+    if unmeasured_direction(run.scans, found) is not None or any(len(model.tags) > 1 for model in found):
+        raise InputError(
+            "The paper's method needs three series with line tags in three directions. Use --preset standard."
+        )
+    nominal_mm = run.tag_spacing_hint_mm or float(np.mean([model.tags[0].spacing_mm for model in found]))
+    series = []
+    for s, model in enumerate(found):
+        along = model.tags[0].direction_lps @ model.grid.axes
+        tag = Tag(model.grid.axes[:, np.abs(along).argmax()], nominal_mm, 0.0, 0.0)
+        gain, noise = run.scans.scales[0] / run.scans.scales[s], rough_noise(run.scans.read(s, 0).nan_to_num())
+        series.append(SeriesModel(model.grid, Psf((0.0, 0.0, 0.0)), (tag,), gain, noise))
+    region = shared_region([model.grid for model in series])
+    shape = np.array(PAPER_SHAPE if run.preset.pad else np.minimum(PAPER_SHAPE, region.shape))
+    region = Grid.from_axes(tuple(shape), region.axes, region.spacing_mm, region.positions((region.shape - shape) // 2))
+    nodes = region.covering(run.preset.node_mm, run.preset.node_mm)
+    update = Calibration(series, region, nodes, [[] for _ in series]).update()
+    trial = replace(run, estimate=Estimate(run.device))
+    trial.estimate.apply(update, 0)
+    return update | {"anatomy": smooth_start(trial).cpu().numpy(), "nominal_mm": np.array(nominal_mm)}
+
+
+class FirstLoss:
+    """L_rec of the first frame, for trials of γ and α."""
+
+    def __init__(self, run: Run) -> None:
+        self.shared, self._run = Shared(run), run
+        self._scans = [read_cropped(run, 0, s) for s in range(len(self.shared.series))]
+
+    def __call__(self, gamma: np.ndarray, alpha: np.ndarray) -> float:
+        estimate = self._run.estimate
+        assert estimate.anatomy is not None
+        model = ForwardModel(
+            self.shared.models(gamma, alpha), estimate.model.region, estimate.model.nodes, estimate.device
+        )
+        pairs = zip(model.frame().each(estimate.anatomy), self._scans, strict=True)
+        return float(torch.stack([predicted.sub_(scan).square_().nansum() for predicted, scan in pairs]).sum())
+
+    def update(self, gamma: np.ndarray, alpha: np.ndarray) -> Update:
+        return replace(self._run.estimate.calibration, series=self.shared.models(gamma, alpha)).update()
+
+
+def fit_psf(run: Run, frame: int) -> Update:
+    if not run.preset.estimate_psf or run.preset.joint_adam:
+        return {}
+    loss = FirstLoss(run)
+    alpha = np.array(loss.shared.alpha)
+    return loss.update(evolve(run, lambda gamma: loss(gamma, alpha), PSF_BOUNDS_MM, loss.shared.gamma), alpha)
+
+
+def fit_tags(run: Run, frame: int) -> Update:
+    loss = FirstLoss(run)
+    if run.preset.joint_adam:
+        return _by_adam(run, loss)
+    gamma, bounds = np.array(loss.shared.gamma), tag_bounds(run.estimate.nominal_mm)
+    return loss.update(gamma, evolve(run, lambda alpha: loss(gamma, alpha), bounds, loss.shared.alpha))
+
+
+def _by_adam(run: Run, loss: FirstLoss) -> Update:
+    """The ablation: γ and α together by Adam, whose gradient comes from differences."""
+    low, high = torch.tensor([*PSF_BOUNDS_MM, *tag_bounds(run.estimate.nominal_mm)]).T
+    values = torch.tensor([*loss.shared.gamma, *loss.shared.alpha]).float().clamp(low, high)
+    optimiser = torch.optim.Adam([values], run.preset.learning_rate)
+    for _ in range(run.preset.adam_steps):
+        trials = values.numpy() + 0.01 * np.eye(8, 7, -1)
+        base, *nudged = (loss(trial[:3], trial[3:]) for trial in trials)
+        values.grad = (torch.tensor(nudged) - base) / 0.01
+        optimiser.step()
+        values.clamp_(low, high)
+    return loss.update(values[:3].numpy(), values[3:].numpy())
+
+
+def sample_anatomy(run: Run, frame: int) -> Update:
+    assert run.estimate.anatomy is not None
+    sampler = DpsSampler(run.preset.ddim_steps, run.preset.rho, run.preset.rho_power)
+    return sampled(run, sampler, run.prior, [0], run.estimate.anatomy)
