@@ -74,12 +74,12 @@ class Training:
             state = torch.load(checkpoint, map_location="cpu", weights_only=True)
         except (pickle.UnpicklingError, EOFError, RuntimeError, LookupError):
             return False
-        if state.get("identity", self._identity) != self._identity or len(state["optimisers"]) != len(self._optimisers):
+        if state.get("identity") != self._identity or len(state["optimisers"]) != len(self._optimisers):
             return False
         self.network.load_state_dict(state["network"])
         for optimiser, saved in zip(self._optimisers, state["optimisers"], strict=True):
             optimiser.load_state_dict(saved)
-        self.step, self.losses = state["step"], state.get("losses", {})
+        self.step, self.losses = state["step"], state["losses"]
         return True
 
     def run(self, checkpoint: Path) -> Iterator[float]:

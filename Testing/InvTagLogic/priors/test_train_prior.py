@@ -6,12 +6,14 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from PIL import Image
+from scipy import ndimage
 
 from InvTagLogic.cli.main import main
 from InvTagLogic.geometry import Grid, Volume
 from InvTagLogic.io.volumes import write_volume
 from InvTagLogic.priors import samples, training
 from InvTagLogic.priors.ellipsoids import filled_share
+from InvTagLogic.priors.prior import load_prior
 from InvTagLogic.priors.weights_file import load_network
 
 NARROW = ["--widths", "8", "8", "8", "--patch", "24", "--device", "cpu"]
@@ -89,6 +91,15 @@ def test_an_ellipsoid_has_its_volume(radii_mm):
     offsets_mm = np.indices((27, 27, 27)).reshape(3, -1) - 13.0
     volume = filled_share(offsets_mm, np.array(radii_mm)).sum()
     assert volume == pytest.approx(4 / 3 * np.pi * np.prod(radii_mm), rel=0.03)
+
+
+def test_the_shipped_ellipsoid_prior_denoises_a_cylinder_better_than_any_gaussian_filter():
+    x, y, z = np.indices((40, 40, 32)) - 19.5
+    clean = 0.8 * np.clip(14.5 - np.hypot(x, y), 0, 1) * (z < 6)
+    noisy = clean + np.random.default_rng(0).normal(0, 0.1, clean.shape)
+    denoised = load_prior("ellipsoids", torch.device("cpu")).denoise(torch.tensor(noisy).float(), 0.1).numpy()
+    filtered = min(np.mean((ndimage.gaussian_filter(noisy, width) - clean) ** 2) for width in (0.4, 0.6, 0.8, 1, 1.5))
+    assert np.mean((denoised - clean) ** 2) < filtered / 3
 
 
 def test_samples_of_an_exact_denoiser_have_its_distribution():
