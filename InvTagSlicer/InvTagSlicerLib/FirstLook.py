@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
 from pathlib import Path
 
 import slicer
@@ -18,9 +20,16 @@ class FirstLook:
     def __init__(self) -> None:
         self._node: slicer.vtkMRMLScalarVolumeNode | None = None
 
-    def show(self, frame: int, path: Path) -> None:
+    def show(self, frame: int, path: Path) -> Iterator[None]:
+        """Yields wherever the event loop should get its turn: a whole head takes a quarter of a second to read."""
+        pool = ThreadPoolExecutor(1)
+        reading = pool.submit(read_volume, path)
+        pool.shutdown(wait=False)
+        # Waiting also hands the thread Python's lock, which Slicer keeps while it is idle.
+        while wait([reading], timeout=0.02).not_done:
+            yield
         try:
-            new = volumeNode(read_volume(path))
+            new = volumeNode(reading.result())
         except InputError:  # the engine deletes these files as it ends
             return
         if self._node is None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import textwrap
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import slicer
@@ -106,10 +106,7 @@ def tagLines(nodes: ResultNodes, series: int, scan: slicer.vtkMRMLScalarVolumeNo
 
     if existing := nodes.find(f"TagLines{series}"):
         return existing
-    result, grid = nodes.read(), gridOf(scan, np.eye(4))
-    inPlane = grid.spacing_mm < 2 * grid.spacing_mm.min()
-    finer = grid.covering(np.where(inPlane, grid.spacing_mm / 2, grid.spacing_mm))
-    grid = finer if np.prod(finer.shape) <= _FINE_LINE_VOXELS else grid
+    result, grid = nodes.read(), _lineGrid(gridOf(scan, np.eye(4)), nodes.info["series"][series]["tags"])
     frames = [volumeNode(tag_lines(result, series, n, grid), labels=True) for n in range(len(result.cine))]
     name = _("Tag lines of series {series}").format(series=series + 1)
     proxy = nodes.addSequence(frames, name, f"TagLines{series}")
@@ -117,6 +114,17 @@ def tagLines(nodes: ResultNodes, series: int, scan: slicer.vtkMRMLScalarVolumeNo
     colours.SetOpacity(0, 0.0)
     proxy.GetDisplayNode().SetAndObserveColorNodeID(colours.GetID())
     return proxy
+
+
+def _lineGrid(scan: Grid, tags: list[dict[str, Any]]) -> Grid:
+    """Finer than the scan if that is quick. A large scan gives up detail along its tags first."""
+    own = scan.spacing_mm
+    fine, coarse = np.where(own < 2 * own.min(), own / 2, own), np.maximum(own, 2.0)
+    crossesTags = np.abs(np.array([tag["direction_lps"] for tag in tags]) @ scan.axes).max(0) > 0.3
+    for spacingMm in (fine, np.where(crossesTags, fine, coarse)):
+        if np.prod(scan.covering(spacingMm).shape) <= _FINE_LINE_VOXELS:
+            return scan.covering(spacingMm)
+    return scan.covering(np.where(crossesTags, own, coarse))
 
 
 def _withoutAir(result: Result, name: str) -> Iterator[Volume]:

@@ -132,7 +132,7 @@ class Run:
             self.log += logLines
             for line in events:
                 if finished := self._read(line):
-                    self._firstLook.show(*finished)
+                    yield from self._firstLook.show(*finished)
                     yield
         if exitCode != 0:
             raise RunError(self.error or self._explainDeath(exitCode))

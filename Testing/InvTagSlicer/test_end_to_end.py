@@ -22,6 +22,8 @@ def test_load_the_sample_apply_play_save_and_reopen(panel, tmp_path, monkeypatch
     panel.click("loadSampleButton")
     assert panel.table()[2] == ["Tagged_i_02", "Tagged_j_02", "Tagged_k_02"]
     panel.click("applyButton")
+    wait_until(lambda: slicer.util.getNodes("First look at frame *") or not panel.logic.isRunning)
+    assert panel.logic.isRunning, panel.text("logText")
     panel.finish()
     assert panel.text("stageLabel").startswith("Done"), panel.text("logText")
     assert "No warnings" in panel.text("summaryText")

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import slicer
+from InvTagSlicerLib import Overlays
 from InvTagSlicerLib.Overlays import overlayLabels
 
 from .harness import slice_view
@@ -130,12 +131,14 @@ def test_overlays_look_the_same_in_a_reopened_scene(panel, heart, tmp_path):
     assert coloured("Yellow").any()
 
 
-def test_fitted_tag_lines_lie_on_the_dark_lines_of_the_scan(panel, oblique):
+@pytest.mark.parametrize("most_voxels", [10**6, 10**5, 1])
+def test_fitted_tag_lines_lie_on_the_dark_lines_of_a_scan_of_any_size(panel, oblique, monkeypatch, most_voxels):
+    monkeypatch.setattr(Overlays, "_FINE_LINE_VOXELS", most_voxels)
     show(panel, oblique)
     panel.click("tagLinesCheckBox")
     periods = oblique.back(positions_lps("Red", coloured("Red")), 2) @ oblique.tags[0][0] / TAG_MM
     assert len(periods) > 300
-    assert np.abs(periods % 1 - 0.5).max() < 0.12
+    assert np.abs(periods % 1 - 0.5).max() < (0.12 if most_voxels > 1 else 0.2)
     panel.click("tagLinesCheckBox")
     assert not coloured("Red").any()
 
