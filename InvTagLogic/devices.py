@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import os
 import re
 
 import torch
 import torch.nn.functional as F
 
 from .errors import InputError
+
+# On Linux, torch then asks for huge pages; fresh volumes otherwise spend a tenth of a run on page faults.
+os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
 
 
 def choose_device(name: str) -> torch.device:

@@ -39,11 +39,12 @@ class MotionSpectrum:
         self._used = as_tensor((frequency > 0) & (frequency < 0.999 * highest) & within_nodes, device)
         self._directions = as_tensor(in_plane / np.linalg.norm(in_plane, axis=0).clip(TINY), device)
         self._components = as_tensor(np.array([2 - unmeasured.any(), 1]), device)[:, None]
+        self._compression = 1.0 if unmeasured.any() else 0.3
         self._node_share = float(np.prod(nodes.shape) / np.prod(network.period))
 
-    def broad(self, rms_mm: float) -> np.ndarray:
+    def broad(self, rms_mm: float, length_mm: float = 14.0, power: float = 4) -> np.ndarray:
         """A first guess that allows any smooth motion of about this size."""
-        shape = (1 + (self.bands * 14.0) ** 2) ** -4 * np.array([[1.0], [0.3]])
+        shape = (1 + (self.bands * length_mm) ** 2) ** -power * np.array([[1.0], [self._compression]])
         return shape * rms_mm**2 / self.mean_square_mm2(shape)
 
     def variances(self, spectrum: np.ndarray) -> Tensor:

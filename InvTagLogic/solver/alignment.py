@@ -35,25 +35,37 @@ class Outline:
         rims = [min(round(1.5 * sigma_mm / LATTICE_MM), n // 4) for n in image.shape]
         inner[tuple(slice(rim, n - rim) for rim, n in zip(rims, image.shape, strict=True))] = 1
         self.channels = torch.cat([image[None], inner[None], gradient])
+        self.points = positions_of(self.grid, image.device)[:, ::2, ::2, ::2].flatten(1)
 
 
 def outline_of(voxels: Tensor, series: SeriesModel) -> Outline:
     return Outline(voxels, series.grid, 0.6 * max(tag.spacing_mm for tag in series.tags))
 
 
+def _compared(moving: Outline, fixed: Outline, rigid: np.ndarray) -> tuple[Tensor, Tensor, Tensor]:
+    """Where a sample of `moving` lands, the channels of `fixed` there times a fitted gain, and what they leave."""
+    image, inner = moving.channels[:2, ::2, ::2, ::2].flatten(1)
+    moved = transform(rigid, moving.points)
+    found = sample_at(fixed.channels, fixed.grid, moved)
+    there, weight = found[0], found[1] * inner
+    found *= (weight * there * image).sum() / (weight * there * there).sum().clamp(min=1e-9)
+    found[1] = weight
+    return moved, found, image - found[0]
+
+
+def mismatch(moving: Outline, fixed: Outline, rigid: np.ndarray) -> float:
+    _, found, error = _compared(moving, fixed, rigid)
+    return float(found[1] @ error.square() / found[1].sum().clamp(min=1e-9))
+
+
 def align(moving: Outline, fixed: Outline) -> np.ndarray:
     """The rigid map from a position in `moving` to that of the same tissue in `fixed`, allowing for a gain."""
-    image, inner = moving.channels[:2, ::2, ::2, ::2].flatten(1)
-    points = positions_of(moving.grid, image.device)[:, ::2, ::2, ::2].flatten(1)[:, inner > 0]
-    image, rigid, centre_mm = image[inner > 0], np.eye(4), fixed.grid.centre_mm
+    rigid, centre_mm = np.eye(4), fixed.grid.centre_mm
     for _ in range(MOST_STEPS):
-        moved = transform(rigid, points)
-        found = sample_at(fixed.channels, fixed.grid, moved)
-        there, weight = found[:2]
-        gain = (weight * there * image).sum() / (weight * there * there).sum().clamp(min=1e-9)
-        jacobian = torch.cat([(rigid_basis(moved, centre_mm) * found[2:]).sum(1) * gain, there[None] / 10])
-        weighted = jacobian * weight
-        step = damped_solve(weighted @ jacobian.T, weighted @ (image - gain * there), 2e-3)[:6]
+        moved, found, error = _compared(moving, fixed, rigid)
+        jacobian = torch.cat([(rigid_basis(moved, centre_mm) * found[2:]).sum(1), found[:1] / 10])
+        weighted = jacobian * found[1]
+        step = damped_solve(weighted @ jacobian.T, weighted @ error, 2e-3)[:6]
         rigid = rigid_matrix(step, centre_mm) @ rigid
         if np.abs(step).max() < 0.01:
             break

@@ -20,6 +20,7 @@ from .unknowns import Unknown, unknowns_of
 
 CLEARLY_BETTER = 0.9
 ROUGH_SIDE = 34
+LEAST_EDGES_PER_MM = 0.0025
 
 
 def fit_blur(run: Run, frame: int) -> Update:
@@ -27,7 +28,10 @@ def fit_blur(run: Run, frame: int) -> Update:
     scans = [run.scans.read(s, 0) for s in range(len(known.series))]
     outlines = [outline_of(scan, model) for scan, model in zip(scans, known.series, strict=True)]
     pitch_mm = float(known.region.spacing_mm.min())
-    unknowns = [u for s, model in enumerate(known.series) for u in unknowns_of(s, model, pitch_mm)]
+    # Only a block that holds most of the view can improve on the tags' waves.
+    is_small = max(known.region.shape) < 1.4 * run.preset.calibration_side
+    centre_mm = known.region.centre_mm if is_small else None
+    unknowns = [u for s, model in enumerate(known.series) for u in unknowns_of(s, model, pitch_mm, centre_mm)]
     blocks = [
         _richest_block(known.region, outlines, side)
         for side in (min(ROUGH_SIDE, run.preset.calibration_side), run.preset.calibration_side)
@@ -40,13 +44,18 @@ def fit_blur(run: Run, frame: int) -> Update:
 def _richest_block(region: Grid, outlines: list[Outline], side: int) -> Grid:
     """The block of about side³ voxels that holds the most tissue in every series."""
     shape = np.array(region.shape)
-    size = np.minimum(shape, side if shape.min() > 1 else 3 * side)
+    size = np.minimum(shape, side if shape.min() > 1 else 2.5 * side).astype(int)
     lattice = region.covering(4 * region.spacing_mm)
     points = positions_of(lattice, outlines[0].channels.device)
-    seen = torch.stack([sample_at(outline.channels[:1], outline.grid, points)[0] for outline in outlines]).amin(0)
-    richness = ndimage.uniform_filter(seen.clamp(0, 0.2).cpu().numpy(), np.maximum(size // 4, 1), mode="constant")
-    distance = np.linalg.norm(lattice.all_positions() - region.centre_mm, axis=-1)
-    best = np.unravel_index(np.argmax(richness - 1e-4 * distance), richness.shape)
+    seen = torch.stack([sample_at(outline.channels, outline.grid, points) for outline in outlines])
+    tissue, edges = (
+        ndimage.uniform_filter(part.cpu().numpy(), np.maximum(size // 4, 1), mode="constant")
+        for part in (seen[:, 0].amin(0).clamp(0, 0.2), seen[0, 2:].norm(dim=0))
+    )
+    richness = tissue - 1e-4 * np.linalg.norm(lattice.all_positions() - region.centre_mm, axis=-1)
+    if edges.flat[richness.argmax()] < LEAST_EDGES_PER_MM:
+        richness = tissue * edges  # the inside of a uniform phantom shows no blur
+    best = np.unravel_index(richness.argmax(), richness.shape)
     first = np.rint(region.indices(lattice.positions(np.array(best))) - size / 2).clip(0, shape - size).astype(int)
     return cropped(region, tuple(slice(a, a + n) for a, n in zip(first, size, strict=True)))
 
@@ -62,10 +71,10 @@ def _fitted(
     # A scanner takes the magnitude after the blur. The paper's model takes it before, and so do its simulations.
     magnitude = run.scans.are_magnitudes
     if magnitude and max(tag.depth for model in fit.series for tag in model.tags) > 0.52:
-        other = fit.with_magnitude_first()
+        other = fit.with_other_magnitude()
         for one in (fit, other):
             one.fit(unknowns, 3)
-        if np.prod(np.divide(other.noises, fit.noises)) ** (1 / len(series)) < CLEARLY_BETTER:
+        if _typical_error(other) < CLEARLY_BETTER * _typical_error(fit):
             fit = other
     if np.prod(blocks[1].shape) > 1.5 * np.prod(blocks[0].shape):
         spectrum, fit = fit.spectrum, MarginalFit(scans, fit.series, blocks[1], run.seed)
@@ -73,6 +82,10 @@ def _fitted(
         fit.fit(unknowns, (steps + 1) // 2)
     pairs = zip(scans, fit.series, strict=True)
     return [replace(model, rician=magnitude and _has_noise_floor(scan, model)) for scan, model in pairs]
+
+
+def _typical_error(fit: MarginalFit) -> float:
+    return float(np.exp(np.mean([np.log(np.hypot(model.noise, 0.003)) for model in fit.series])))
 
 
 def _has_noise_floor(scan: Tensor, model: SeriesModel) -> bool:

@@ -10,8 +10,9 @@ from ..geometry import Volume
 from ..lazy import LazySequence
 from ..physics.blur import Psf
 from ..physics.forward import SeriesModel
-from .alignment import Outline, align, outline_of
+from .alignment import Outline, align, mismatch, outline_of
 from .estimate import Calibration, Update
+from .marginal import rough_noise
 from .run import Run
 from .scans import Scans, shared_region
 from .tag_search import SPACING_RANGE_MM, find_tags
@@ -19,6 +20,7 @@ from .tag_search import SPACING_RANGE_MM, find_tags
 LEAST_SPAN = 0.3
 """The smallest singular value of the tag directions; 1 if they are at right angles."""
 MOST_MISALIGNMENT_MM = 15.0
+CLEARLY_BETTER = 0.7
 
 
 def find_series(run: Run, frame: int) -> Update:
@@ -53,7 +55,9 @@ def with_tags(run: Run, index: int) -> SeriesModel:
         )
     in_plane_mm = 0.4 if any(scan.slab_mm) else 1.0
     psf = Psf(tuple(slab / 12**0.5 if slab else in_plane_mm for slab in scan.slab_mm), scan.slab_mm)
-    return SeriesModel(scan.grid, psf, tags, noise=0.015, magnitude_last=run.scans.are_magnitudes)
+    # No scanner is free of noise, so a scan without any follows the paper's model.
+    is_scanned = run.scans.are_magnitudes and rough_noise(run.scans.read(index, 0).nan_to_num_()) > 0.002
+    return SeriesModel(scan.grid, psf, tags, noise=0.015, magnitude_last=is_scanned)
 
 
 def unmeasured_direction(scans: Scans, series: list[SeriesModel]) -> np.ndarray | None:
@@ -89,8 +93,12 @@ def _misalignment(moving: Outline, fixed: Outline) -> np.ndarray:
         return rigid
     # The error grows quickly as the view shrinks towards the outline's own smoothing.
     smallness = 16 * moving.sigma_mm / float(np.median(moving.grid.shape * moving.grid.spacing_mm))
-    if np.degrees(Rotation.from_matrix(found[:3, :3]).magnitude()) > max(0.2, 0.6 * smallness**2.3):
-        rigid[:3, :3] = found[:3, :3]
-    is_shifted = np.linalg.norm(shift_mm) > max(0.2, 0.4 * smallness**1.5)
-    rigid[:3, 3] = centre_mm - rigid[:3, :3] @ centre_mm + shift_mm * is_shifted
-    return rigid
+    shifted = np.eye(4)
+    shifted[:3, 3] = shift_mm
+    degrees = np.degrees(Rotation.from_matrix(found[:3, :3]).magnitude())
+    still, after_shift, after_turn = (mismatch(moving, fixed, trial) for trial in (rigid, shifted, found))
+    # A round body can be turned far for no real gain.
+    if degrees > max(0.2, 0.6 * smallness**2.3) and after_turn < CLEARLY_BETTER * after_shift:
+        return found
+    is_shifted = np.linalg.norm(shift_mm) > max(0.2, 0.4 * smallness**1.5) and after_shift < CLEARLY_BETTER * still
+    return shifted if is_shifted else rigid

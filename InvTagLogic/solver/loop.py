@@ -10,7 +10,7 @@ from ..progress import Progress, ProgressCallback
 from . import anatomy, calibration, finding, tag_refinement, tracking, uncertainty
 from .cost import step_seconds
 from .estimate import Update
-from .outputs import cine_frame
+from .outputs import first_look
 from .paper import first_frame, later_frames
 from .presets import planned_steps
 from .run import Run
@@ -41,7 +41,7 @@ def run_steps(run: Run, progress: ProgressCallback | None, checkpoints: Checkpoi
     def report(stage: str, number: int, share: float, finished: int | None = None) -> None:
         if progress is not None:
             fraction = (sum(seconds[:number]) + share * seconds[number]) / sum(seconds)
-            look = None if finished is None else (finished, partial(cine_frame, run, finished))
+            look = None if finished is None else (finished, partial(first_look, run, finished))
             progress(Progress(stage, fraction, str(run.device), look))
 
     for number, (name, frame) in enumerate(plan):

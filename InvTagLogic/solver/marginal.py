@@ -10,6 +10,7 @@ from __future__ import annotations
 from collections.abc import Container, Sequence
 from copy import copy
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import torch
@@ -31,6 +32,8 @@ PROBES = 1
 SOLVE_STEPS, INFORMATION_STEPS = 24, 12
 KNOTS = np.log([0.02, 0.06, 0.12, 0.2, 0.3, 0.45, 0.8])
 """Of the anatomy's spectrum, in cycles per voxel."""
+SLOPES = (-10.0, -1.5)
+"""Of that spectrum, in logarithms. A flatter one would take up any error of the model, and call it blur."""
 
 
 class BlockSeries:
@@ -64,7 +67,7 @@ class MarginalFit:
         self._draws = white_noise((PROBES, *block.shape), generator, self.device)
         self._cosine = Separable.cosine(block.shape, self.device)
         self._basis = as_tensor(_spectrum_basis(block.shape), self.device)
-        self.spectrum = np.r_[np.log(1e-3) - 3.2 * (KNOTS - KNOTS[-2]), 0, 0]
+        self.spectrum = np.r_[-4.0, np.full(len(KNOTS) - 1, -3.0), 0, 0]
         self._anatomy: Tensor | None = None
 
     @property
@@ -92,11 +95,14 @@ class MarginalFit:
                 break
 
     def _newton_step(self, unknowns: Sequence[Unknown], score: np.ndarray, information: np.ndarray) -> np.ndarray:
-        reach = np.r_[[unknown.reach for unknown in unknowns], np.ones(len(self.spectrum))]
+        reach = np.r_[[unknown.reach for unknown in unknowns], np.full(len(self.spectrum), 1.2)]
         low, high = -reach, reach.copy()
         for n, unknown in enumerate(unknowns):
             below, above = unknown.room(self.series[unknown.series])
             low[n], high[n] = max(low[n], below - 1e-9), min(high[n], above + 1e-9)
+        slopes = slice(len(unknowns) + 1, -2)
+        low[slopes] = np.maximum(low[slopes], SLOPES[0] - self.spectrum[1:-2] - 1e-9)
+        high[slopes] = np.minimum(high[slopes], SLOPES[1] - self.spectrum[1:-2] + 1e-9)
         root = np.linalg.cholesky(information + np.diag(4 / reach**2 + 1e-5 * information.diagonal())).T
         return lsq_linear(root, np.linalg.solve(root.T, score), (low, high), "bvls").x
 
@@ -175,9 +181,9 @@ class MarginalFit:
         predicted = part(self._anatomy.clamp(min=0.01))
         return expected_signal(scan, predicted, model.noise) if model.rician else scan * predicted.sign()
 
-    def with_magnitude_first(self) -> MarginalFit:
+    def with_other_magnitude(self) -> MarginalFit:
         other = copy(self)
-        other.series = [replace(model, magnitude_last=False) for model in self.series]
+        other.series = [replace(model, magnitude_last=not self.series[0].magnitude_last) for model in self.series]
         return other
 
 
@@ -186,12 +192,12 @@ def rough_noise(scan: Tensor) -> float:
     for axis, n in enumerate(scan.shape):
         if n > 2:
             scan = scan.diff(n=2, dim=axis) / 6**0.5
-    return 1.4826 * float(scan.abs().median())
+    return 1.4826 * float(scan.flatten()[:: 1 + 2 * (scan.numel() // 400_000)].abs().median())
 
 
 def _spectrum_basis(shape: tuple[int, ...]) -> np.ndarray:
-    """The log of the anatomy's spectrum is a sum of these: hats in log frequency, and two that tell the axes apart."""
+    """The log of the anatomy's spectrum is a sum of these: a level, ramps in log frequency, and two for anisotropy."""
     squares = np.stack(np.meshgrid(*[(np.arange(n) / (2 * n)) ** 2 for n in shape], indexing="ij"))
     log_frequency = np.log(squares.sum(0).clip(1e-8)) / 2
-    hats = [np.interp(log_frequency, KNOTS, unit) for unit in np.eye(len(KNOTS))]
-    return np.stack([*hats, 4 * (squares[0] - squares[2]), 4 * (squares[1] - squares[2])])
+    ramps = [log_frequency.clip(low, high) - np.clip(KNOTS[3], low, high) for low, high in pairwise(KNOTS)]
+    return np.stack([np.ones(shape), *ramps, 4 * (squares[0] - squares[2]), 4 * (squares[1] - squares[2])])

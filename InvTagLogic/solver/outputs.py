@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..geometry import Volume
+from ..geometry import Grid, Volume
 from ..io.result import Result
 from ..lazy import LazySequence
 from ..misfit import Misfit
@@ -40,6 +40,14 @@ def cine_frame(run: Run, frame: int) -> Volume:
     if estimate.calibration.unmeasured_lps is not None:
         moved = with_unexplained(run, frame, moved)
     return Volume(moved.clamp(min=0).mul_(run.scans.scales[0]).cpu().numpy(), model.region)
+
+
+def first_look(run: Run, frame: int) -> Volume:
+    """A frame's cine so far, small enough to show at once."""
+    cine = cine_frame(run, frame)
+    step = 1 + (cine.voxels.size > 2_000_000)
+    voxels = np.ascontiguousarray(cine.voxels[::step, ::step, ::step])
+    return Volume(voxels, Grid(voxels.shape, cine.grid.affine * [step, step, step, 1]))
 
 
 def result_of(run: Run) -> Result:
@@ -125,14 +133,14 @@ def _wrapped(angle: float) -> float:
 
 def misfit_of(run: Run, frame: int) -> list[Misfit]:
     fit, origins_mm = CoarseFit(run, frame), run.estimate.origins_mm(frame)
+    fit.take_fine_residual(origins_mm, run.estimate.frames[frame].fading)
     coarse, operator = fit.coarse, fit.operator(origins_mm, run.estimate.frames[frame].fading)
     tissues, masks, misfits = operator.warped(coarse.anatomy, coarse.knots), fit.usable(origins_mm), []
     for s, view in enumerate(coarse.model.views):
         modulation, mask = operator.modulations[s], masks[s]
         predicted = view.blur(modulation * tissues[s])
         tags = predicted - view.blur(tissues[s]) * modulation.mean()
-        floor = view.model.noise * view.model.rician
-        error = fit.scans[s] - (predicted.square() + 1.5 * floor**2).sqrt()
+        error = fit.scans[s] - predicted
         pooled = coarse.pools[s](torch.stack([error.square(), predicted, tags.square(), torch.ones_like(error)]) * mask)
         enough = pooled[3] > 0.2 * pooled[3].max()
         residual, signal, tag_signal = (pooled[:3] / pooled[3].clamp(min=1e-6) * enough).clamp(min=0).cpu().numpy()

@@ -16,7 +16,7 @@ from ..physics.separable import as_tensor
 from ..physics.tags import Tag, spamm_polynomial
 from .smooth_field import SmoothFit
 
-PHASE_BINS = 48
+PHASE_BINS, HARMONICS = 48, 5
 LEAST_BEND_MM = 0.2
 """Anatomy that leaks into the tags' band looks like a bend of up to this RMS."""
 ORDERS = (1, 2, 3, 4, 6)
@@ -79,7 +79,15 @@ def fit_profile(scan: Volume, tag: Tag, seed: int) -> Tag:
     steps = (_angle_on(tag, scan.grid) * (PHASE_BINS / (2 * np.pi))).round_()
     bins = steps.long().remainder_(PHASE_BINS).flatten().numpy()
     counts = np.bincount(bins, minlength=PHASE_BINS)
-    profile = np.bincount(bins, scan.voxels.ravel(), PHASE_BINS) / counts.clip(1)
+    # In a slice, each bin holds a few whole lines and so their anatomy. The first harmonics average over them.
+    angles = np.outer(np.arange(PHASE_BINS) * (2 * np.pi / PHASE_BINS), np.arange(1, HARMONICS + 1))
+    waves, root = np.c_[np.ones(PHASE_BINS), np.cos(angles), np.sin(angles)], np.sqrt(counts)
+    profile = (
+        waves
+        @ np.linalg.lstsq(
+            waves * root[:, None], np.bincount(bins, scan.voxels.ravel(), PHASE_BINS) / root.clip(1), rcond=1e-3
+        )[0]
+    )
     shares = counts / counts.sum()
     best, least = tag, np.inf
     for order in ORDERS:
@@ -112,7 +120,9 @@ def _profile_misfit(
     depth, phase, sigma = candidates[..., None]
     cosine = np.cos(np.linspace(0, 2 * np.pi, 4 * PHASE_BINS, endpoint=False) + phase)
     shape = sum(np.interp(depth, DEPTHS, column) * cosine**power for power, column in enumerate(polynomials.T))
-    harmonics = np.arange(PHASE_BINS // 2 + 1)
-    shape = fft.irfft(fft.rfft(np.abs(shape))[..., harmonics] * np.exp(-2 * (np.pi * sigma * harmonics) ** 2))
+    harmonics = np.arange(HARMONICS + 1)
+    shape = fft.irfft(
+        fft.rfft(np.abs(shape))[..., harmonics] * np.exp(-2 * (np.pi * sigma * harmonics) ** 2), PHASE_BINS
+    )
     gain = (shape * profile) @ shares / (shape**2 @ shares)
     return (gain[..., None] * shape - profile) ** 2 @ shares

@@ -1,4 +1,4 @@
-"""The step that refines the tags against the anatomy, some of which a series' own spectrum takes for tag phase."""
+"""The step that refines bent tags against the anatomy, some of which a series' own spectrum takes for tag phase."""
 
 from __future__ import annotations
 
@@ -22,17 +22,14 @@ NUDGE_RAD = 0.03
 OVERSHOOT = 1.4
 """The anatomy has taken up about a third of each series' error, so the residual shows only the rest."""
 LEAST_BEND_MM = 0.12
-ENOUGH_PERIODS = 12
-"""Across so many, the spectrum alone gives straight tags exactly enough."""
 
 
 def refine_tags(run: Run, frame: int) -> Update:
     """Rounds of least squares for the first frame's anatomy, and a Gauss-Newton step for each tag's phase."""
     known = run.estimate.calibration
-    width_mm = np.median(known.region.shape * known.region.spacing_mm)
-    tags = [tag for series in known.series for tag in series.tags]
+    is_bent = any(tag.bend_mm is not None for series in known.series for tag in series.tags)
     # With no second view of the tissue, the anatomy takes up the whole error.
-    if len(known.series) == 1 or all(t.bend_mm is None and width_mm > ENOUGH_PERIODS * t.spacing_mm for t in tags):
+    if not is_bent or known.unmeasured_lps is not None:
         return {}
     trial = replace(run, estimate=Estimate(run.device), report=lambda share: None)
     for _ in range(ROUNDS):
@@ -57,12 +54,14 @@ def _refined(operator: FrameOperator, s: int, tissue: Tensor, scan: Tensor, usab
     lattice = view.samples.covering(view.samples.spacing_mm.clip(5.0))
     pool, fit = Resampler(lattice, view.samples, scan.device, linear=True).adjoint, SmoothFit(lattice, fine=True)
     for tag in view.model.tags:
+        if tag.bend_mm is None:
+            yield tag  # before the blur is known, its error would pass for a bend
+            continue
         nudged = [replace(one, phase_rad=one.phase_rad + NUDGE_RAD * (one is tag)) for one in view.model.tags]
         modulation = operator.modulation(s, operator.pattern(s, nudged), None, operator.fading[s])
         slope = (view.blur(modulation * tissue) - predicted) * mask / NUDGE_RAD
         weight, force = (pool((slope * other)[None])[0].cpu().numpy() for other in (slope, error))
         angle = tag.angle(positions_of(lattice, scan.device)).cpu().numpy()
         angle += OVERSHOOT * force / weight.clip(1e-4 * weight.max())
-        # Straight tags stay straight: before the blur is known, its error would pass for a bend.
-        found = fit.tag(angle, weight, np.inf if tag.bend_mm is None else LEAST_BEND_MM)
+        found = fit.tag(angle, weight, LEAST_BEND_MM)
         yield replace(found, depth=tag.depth, order=tag.order)

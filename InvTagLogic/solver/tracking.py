@@ -22,6 +22,7 @@ from .coarse_fit import CoarseFit, Evidence
 from .conjugate import solve
 from .estimate import FrameMotion, Update
 from .fading_fit import FadingFit, polish_fading, search_fading
+from .phase_fit import PhaseFit
 from .run import Run
 
 RIGID_PRECISION = 1e-2
@@ -37,6 +38,8 @@ class Guess:
     weights: Tensor
     rigid: np.ndarray
     spectrum: np.ndarray
+    expected: Tensor | None = None
+    """The prior's centre, which then keeps its spectrum. If None, the centre is no motion and the spectrum is learned."""
 
 
 @dataclass(frozen=True)
@@ -112,15 +115,19 @@ class Tracker:
         ).flatten(1)
         step, spectrum = torch.zeros(len(guess.weights) + 6, device=force.device), guess.spectrum
         for _ in range(SPECTRUM_UPDATES):
-            step, velocity = self._solved(guess.weights, spectrum, curvature, force, turns, step)
-            spectrum = self.prior.learned(spectrum, self.network.split(guess.weights + step[:-6])[0], information)
+            step, velocity = self._solved(replace(guess, spectrum=spectrum), curvature, force, turns, step)
+            if guess.expected is None:
+                spectrum = self.prior.learned(spectrum, self.network.split(guess.weights + step[:-6])[0], information)
         rigid = guess.rigid @ rigid_matrix(step[-6:].cpu().numpy().astype(float), centre_mm)
-        return Guess(guess.weights + step[:-6], rigid, spectrum), float((velocity.square().sum(0) @ shares).sqrt())
+        return Guess(guess.weights + step[:-6], rigid, spectrum, guess.expected), float(
+            (velocity.square().sum(0) @ shares).sqrt()
+        )
 
     def _solved(
-        self, weights: Tensor, spectrum: np.ndarray, curvature: Tensor, force: Tensor, turns: Tensor, start: Tensor
+        self, guess: Guess, curvature: Tensor, force: Tensor, turns: Tensor, start: Tensor
     ) -> tuple[Tensor, Tensor]:
         """The most probable change of the weights and the rigid part, and the change of velocity that it gives."""
+        weights, spectrum = guess.weights, guess.spectrum
         network, tangent, variances = self.network, self.network(weights), self.prior.variances(spectrum)
         precision, information = 1 / variances, curvature.diagonal().sum(-1) / 3
         total = information.sum()
@@ -150,7 +157,7 @@ class Tracker:
             return pull((curvature * push(x)).sum(1)).add_(scaled(x, precision, stiffness))
 
         # The prior draws features and output layer to zero; the hidden layer and the rigid part it only damps.
-        drawn = torch.cat([weights, weights.new_zeros(6)])
+        drawn = torch.cat([weights if guess.expected is None else weights - guess.expected, weights.new_zeros(6)])
         network.split(drawn[:-6])[1].zero_()
         right = pull(force) - scaled(drawn, precision, stiffness) - apply(start)
         step = start + solve(apply, right, lambda r: scaled(r, easing, 1 / diagonal), self._run.preset.network_steps)[0]
@@ -159,6 +166,8 @@ class Tracker:
 
 def track(run: Run, frame: int) -> Update:
     """Start from the best of several guesses that the frames before suggest."""
+    if run.estimate.calibration.unmeasured_lps is not None:
+        return _track_slices(run, frame)
     tracker, fit, frames = run.kept(Tracker), CoarseFit(run, frame), run.estimate.frames
     fading = frames[frame - 1].fading
     guess = min(_guesses(run, tracker, frame), key=lambda guess: fit.mismatch(tracker.origins_mm(guess), fading))
@@ -169,11 +178,27 @@ def track(run: Run, frame: int) -> Update:
 
 def refine(run: Run, frame: int) -> Update:
     """Fit a tracked frame again, to the residual of the full model."""
+    if run.estimate.calibration.unmeasured_lps is not None:
+        return {}
     tracker, fit, fading = run.kept(Tracker), CoarseFit(run, frame), run.estimate.frames[frame].fading
     fit.take_fine_residual(run.estimate.origins_mm(frame), fading)
     return tracker.fit(
         fit, tracker.stored(frame), fading, Effort(run.preset.refining_steps, 0.025, polish_fading)
     ).update()
+
+
+def _track_slices(run: Run, frame: int) -> Update:
+    """A heart fills little of its slice, so a spectrum learned from all of it would be far too stiff. The prior is a
+    fixed one on the step from the frame before, which also carries tissue through frames where its tags are faint."""
+    import os
+
+    E = lambda n, d: float(os.environ.get(n, d))
+    tracker = run.kept(Tracker)
+    latest, earlier = tracker.stored(frame - 1), tracker.stored(max(frame - 2, 0))
+    ahead = tracker.network.extrapolate(latest.weights, earlier.weights, E("MO", 0.5))
+    guess = Guess(ahead, latest.rigid, tracker.prior.broad(E("RMS", 1.5), E("LEN", 8), E("PO", 3)), ahead)
+    effort = Effort(run.preset.tracking_steps, 0.005, search_fading)
+    return tracker.fit(PhaseFit(run, frame), guess, run.estimate.frames[frame - 1].fading, effort).update()
 
 
 def _guesses(run: Run, tracker: Tracker, frame: int) -> Iterator[Guess]:
@@ -186,8 +211,6 @@ def _guesses(run: Run, tracker: Tracker, frame: int) -> Iterator[Guess]:
         guesses += [Guess(ahead, latest.rigid @ np.linalg.inv(earlier.rigid) @ latest.rigid, latest.spectrum), earlier]
     yield from guesses
     known = run.estimate.calibration
-    if known.unmeasured_lps is not None:
-        return  # the outline of a slice changes as tissue passes through it
     now, before = (outline_of(run.scans.read(0, n), known.series[0]) for n in (frame, frame - 1))
     jump = latest.rigid @ align(now, before)
     corners = np.c_[known.region.corners_mm, np.ones(8)].T

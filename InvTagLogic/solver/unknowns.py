@@ -35,7 +35,8 @@ class Unknown:
         return any(abs(self.value(model) - bound) < 0.01 * self.reach for bound in self.suspect)
 
 
-def unknowns_of(index: int, model: SeriesModel, pitch_mm: float) -> Iterator[Unknown]:
+def unknowns_of(index: int, model: SeriesModel, pitch_mm: float, centre_mm: np.ndarray | None) -> Iterator[Unknown]:
+    """With `centre_mm`, straight tags may also turn and stretch about that point."""
     spanned = [axis for axis in range(3) if model.grid.shape[axis] > 1]
     yield from (_blur(index, axis, model, pitch_mm) for axis in spanned)
     yield _scale(index, "noise", 0.7, (2e-4, 0.5), (0.5,))
@@ -46,6 +47,8 @@ def unknowns_of(index: int, model: SeriesModel, pitch_mm: float) -> Iterator[Unk
         # A block's phase says nothing of the whole series' where the tags are bent.
         if tag.bend_mm is None:
             yield _of_tag(index, number, "phase_rad", 0.2, (-np.inf, np.inf), ())
+            if centre_mm is not None:
+                yield from (_wave(index, number, model.grid.axes[:, axis], centre_mm) for axis in spanned)
 
 
 def _blur(index: int, axis: int, model: SeriesModel, pitch_mm: float) -> Unknown:
@@ -61,7 +64,11 @@ def _blur(index: int, axis: int, model: SeriesModel, pitch_mm: float) -> Unknown
         sigmas[axis] = pitch_mm * (variance**0.5 if slab_mm else sigma_with_variance(variance))
         return replace(now, psf=replace(now.psf, sigma_mm=tuple(sigmas)))
 
-    widest = max(WIDEST_SIGMA_MM, slab_mm)
+    # A stack of slices is never much blurrier than its voxels. Only a resampled volume hides its true resolution.
+    spacing_mm = model.grid.spacing_mm[axis]
+    widest = (
+        (0.7 * max(slab_mm, spacing_mm) if slab_mm else 1 + spacing_mm) if any(model.psf.slab_mm) else WIDEST_SIGMA_MM
+    )
     return Unknown(
         "blur", index, value, changed, 0.7, (np.sqrt(SOFTENING_MM2 + slab_mm**2 / 48 + 1e-3), widest), (widest,)
     )
@@ -87,3 +94,14 @@ def _of_tag(
         return replace(model, tags=tuple(tags))
 
     return Unknown(f"tag {name}", index, lambda m: getattr(m.tags[number], name), changed, reach, bounds, suspect)
+
+
+def _wave(index: int, number: int, axis: np.ndarray, centre_mm: np.ndarray) -> Unknown:
+    def changed(model: SeriesModel, rad_per_mm: float) -> SeriesModel:
+        tags, tag = list(model.tags), model.tags[number]
+        wave = 2 * np.pi * tag.direction_lps / tag.spacing_mm + rad_per_mm * axis
+        length, phase_rad = float(np.linalg.norm(wave)), tag.phase_rad - rad_per_mm * float(axis @ centre_mm)
+        tags[number] = replace(tag, direction_lps=wave / length, spacing_mm=2 * np.pi / length, phase_rad=phase_rad)
+        return replace(model, tags=tuple(tags))
+
+    return Unknown("tag spacing", index, lambda _: 0.0, changed, 0.01)
