@@ -22,7 +22,7 @@ def annotate(result: Result, study: Study, misfit: Sequence[Sequence[Misfit]]) -
     """
     maps = StrainMaps(result)
     result.info["strain"] = maps.summary()
-    result.info["quality"], warnings = check_quality(maps, misfit)
+    result.info["quality"], warnings = check_quality(maps, study, misfit)
     result.info["warnings"] = [*result.info.get("warnings", []), *warnings]
     result.extras.update(maps.files())
     result.extras[REPORT] = lambda: render_report(maps, study)

@@ -3,18 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..geometry import Volume
+from ..io.study import Study
 from ..misfit import Misfit
 from .strain_maps import StrainMaps
+from .tag_lines import TagLines
 
 TISSUE_SIGNAL = 0.2
 """As a share of the brightest signal."""
 LOST_TAGS = 0.7
 """A residual of this share of the tags' own RMS is what a miss by a ninth of a period leaves."""
+LEAST_MISS = 0.05
+"""As a share of the signal. Faint tags are outweighed by the anatomy's own errors."""
 
 
 @dataclass(frozen=True)
@@ -37,13 +41,29 @@ class Fit:
         tissue = (signal > TISSUE_SIGNAL * np.percentile(signal[signal > 0], 99)) & np.isfinite(misfit.residual.voxels)
         residual, tags, signal = misfit.residual.voxels[tissue], misfit.tag_signal.voxels[tissue], signal[tissue]
         excess = np.sqrt(np.maximum(residual**2 - misfit.noise**2, 0))
-        slipped = (excess > LOST_TAGS * tags) & (excess > 2 * misfit.noise) & (excess > 0.1 * signal)
+        slipped = (excess > LOST_TAGS * tags) & (excess > 2 * misfit.noise) & (excess > LEAST_MISS * signal)
         return Fit(
             _rms(residual) / misfit.noise if misfit.noise > 0 else None,
             100 * np.sqrt(max(_rms(residual) ** 2 - misfit.noise**2, 0)) / _rms(signal),
             _rms(tags) / misfit.noise if misfit.noise > 0 else None,
             100 * float(slipped.mean()),
         )
+
+
+def fits_of(strain: StrainMaps, study: Study, misfit: Sequence[Sequence[Misfit]]) -> list[list[Fit | None]]:
+    """Indexed [frame][series]."""
+    fits = [[Fit.of(one) for one in frame] for frame in misfit]
+    if strain.flat_axis is None:
+        return fits
+    # What flows through a slice leaves a residual however good the tracking, so the tags are read instead.
+    normal_lps = strain.tissue.grid.axes[:, strain.flat_axis]
+    lines = [TagLines(strain.result, n, strain.tissue) for n in range(len(study.series))]
+    for frame, motion in enumerate(strain.result.to_reference):
+        for n, (series, fit) in enumerate(zip(study.series, fits[frame], strict=True)):
+            if fit:
+                missed = lines[n].missed_percent(Volume(series.frames[frame], series.grid), motion, frame, normal_lps)
+                fits[frame][n] = replace(fit, slipped_percent=missed)
+    return fits
 
 
 def folded_percent(strain: StrainMaps, frame: int) -> float:

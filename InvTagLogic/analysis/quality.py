@@ -8,18 +8,20 @@ from typing import Any
 
 import numpy as np
 
+from ..io.study import Study
 from ..misfit import Misfit
-from .figures import Fit, folded_percent, tracks_mm
+from .figures import Fit, fits_of, folded_percent, tracks_mm
 from .strain_maps import StrainMaps
 from .verdicts import BAD, DOUBTFUL, GOOD, VERDICTS, listed, named_frames
 
 # Each pair holds the limits for "doubtful" and "bad". docs/analysis.md gives what sound and faulty runs score.
-UNEXPLAINED_PERCENT = 12.0, 20.0
-SLIPPED_PERCENT = 5.0, 15.0
+UNEXPLAINED_PERCENT = 10.0, 15.0
+UNEXPLAINED_IN_SLICES_PERCENT = 40.0, 60.0
+SLIPPED_PERCENT = 2.0, 10.0
 FOLDED_PERCENT = 0.1, 1.0
 TAG_CONTRAST = 0.08, 0.04
 TAGS_TO_NOISE = 0.5, 0.25
-CONTRAST_RISE = 0.05
+CONTRAST_RISE, RELATIVE_CONTRAST_RISE = 0.02, 0.05
 LEAST_STEP_MM = 0.3
 
 
@@ -31,23 +33,26 @@ class Finding:
     sentence: str
 
 
-def check_quality(strain: StrainMaps, misfit: Sequence[Sequence[Misfit]]) -> tuple[dict[str, Any], list[str]]:
+def check_quality(
+    strain: StrainMaps, study: Study, misfit: Sequence[Sequence[Misfit]]
+) -> tuple[dict[str, Any], list[str]]:
     """`quality` for result.json, and the warnings. `misfit` is indexed [frame][series]."""
     result = strain.result
     series = result.info["series"]
-    fits = [[Fit.of(one) for one in frame] for frame in misfit]
+    fits = fits_of(strain, study, misfit)
     folded = [folded_percent(strain, frame) for frame in range(len(fits))]
     slipped = [max((fit.slipped_percent for fit in frame if fit), default=0.0) for frame in fits]
-    findings = [
-        *_empty(series, fits),
-        *_foreign(series, fits),
-        *_faded(series, fits),
-        *_out_of_order(series, tracks_mm(result.from_reference, strain.tissue)),
-        *_poorly_fitted(fits),
-        *_slipped(slipped),
-        *_folded(folded),
-        *_at_bounds(series, len(fits)),
-    ]
+    findings = [*_empty(series, fits), *_foreign(series, fits)]
+    # Where the first frame cannot be explained, the other checks fire too, and would name wrong causes.
+    if not any(finding.frames.get(0) == BAD for finding in findings):
+        findings += [
+            *_faded(series, fits),
+            *_growing_tags(series),
+            *_zigzag(tracks_mm(result.from_reference, strain.tissue)),
+            *_poorly_fitted(fits, UNEXPLAINED_PERCENT if strain.flat_axis is None else UNEXPLAINED_IN_SLICES_PERCENT),
+            *_slipped(slipped),
+        ]
+    findings += [*_folded(folded), *_at_bounds(series, len(fits))]
     findings = [finding for finding in findings if finding.frames]
     frames = []
     for frame, frame_fits in enumerate(fits):
@@ -81,12 +86,13 @@ def _foreign(series: list[dict[str, Any]], fits: list[list[Fit | None]]) -> Iter
     """Nothing has moved in frame 0, so what is unexplained there is not the tracking's fault."""
     unexplained = [fit.unexplained_percent if fit else 0.0 for fit in fits[0]]
     if verdict := _above(max(unexplained), UNEXPLAINED_PERCENT):
+        remedy = "that all series show the same subject in the same position, and " * (len(series) > 1)
         yield Finding(
             dict.fromkeys(range(len(fits)), verdict),
-            "series disagree",
+            "series disagree" if len(series) > 1 else "poor fit",
             f"No one anatomy explains the first frame: {max(unexplained):.0f}% of the signal of series "
-            f"{series[int(np.argmax(unexplained))]['name']} is left over. Check that all series show the same "
-            "subject in the same position.",
+            f"{series[int(np.argmax(unexplained))]['name']} is left over. "
+            f"Check {remedy}that the fitted tag lines lie on the tags.",
         )
 
 
@@ -109,17 +115,20 @@ def _faded(series: list[dict[str, Any]], fits: list[list[Fit | None]]) -> Iterat
     )
 
 
-def _out_of_order(series: list[dict[str, Any]], tracks: np.ndarray) -> Iterator[Finding]:
-    for one in series:
-        contrast = np.array([fading["contrast"] for fading in one["fading"]])
-        rises = np.flatnonzero(np.diff(contrast) > CONTRAST_RISE).tolist()
-        frames = {frame + later: BAD for frame in rises for later in (0, 1)}
-        yield Finding(
-            frames,
-            "out of order",
-            f"The tags of series {one['name']} grow stronger over {named_frames(frames)}, but tags can only fade. "
-            "Check the order of the frames.",
-        )
+def _growing_tags(series: list[dict[str, Any]]) -> Iterator[Finding]:
+    contrast = np.array([[fading["contrast"] for fading in one["fading"]] for one in series])
+    rises = np.diff(contrast) > CONTRAST_RISE + RELATIVE_CONTRAST_RISE * contrast[:, :-1]
+    names = [one["name"] for one, own in zip(series, rises, strict=True) if own.any()]
+    frames = {frame + later: BAD for frame in np.flatnonzero(rises.any(0)).tolist() for later in (0, 1)}
+    yield Finding(
+        frames,
+        "out of order",
+        f"The tags of series {listed(names)} grow stronger over {named_frames(frames)}, but tags can only fade. "
+        "Check the order of the frames.",
+    )
+
+
+def _zigzag(tracks: np.ndarray) -> Iterator[Finding]:
     steps = np.diff(tracks, axis=0).reshape(len(tracks) - 1, tracks[0].size)
     lengths = np.linalg.norm(steps, axis=1)
     turns_back = (steps[1:] * steps[:-1]).sum(1) < -0.7 * lengths[1:] * lengths[:-1]
@@ -134,9 +143,9 @@ def _out_of_order(series: list[dict[str, Any]], tracks: np.ndarray) -> Iterator[
     )
 
 
-def _poorly_fitted(fits: list[list[Fit | None]]) -> Iterator[Finding]:
+def _poorly_fitted(fits: list[list[Fit | None]], limits: tuple[float, float]) -> Iterator[Finding]:
     worst = [max((fit.unexplained_percent for fit in frame if fit), default=0.0) for frame in fits]
-    frames = _over(worst, UNEXPLAINED_PERCENT)
+    frames = _over(worst, limits)
     yield Finding(
         frames,
         "poor fit",
@@ -146,11 +155,16 @@ def _poorly_fitted(fits: list[list[Fit | None]]) -> Iterator[Finding]:
 
 
 def _slipped(slipped: list[float]) -> Iterator[Finding]:
-    frames = _over(slipped, SLIPPED_PERCENT)
+    frames = _over([0.0, *slipped[1:]], SLIPPED_PERCENT)
+    if not frames:
+        return
+    # Tissue that is off by a whole period lies on a tag again, so a slip can outlast its signs.
+    later = [frame for frame in range(min(frames), len(slipped)) if frame not in frames]
     yield Finding(
-        frames,
+        frames | dict.fromkeys(later, DOUBTFUL),
         "tracking slipped",
-        f"The tracking has slipped off the tags in up to {max(slipped):.0f}% of the tissue in {named_frames(frames)}. "
+        f"The tracking has slipped off the tags in up to {max(slipped[1:]):.0f}% of the tissue in "
+        f"{named_frames(frames)}{f', and may stay off in {named_frames(later)}' if later else ''}. "
         "Tissue may have moved by over half a tag period between frames: use more frames or wider tags.",
     )
 

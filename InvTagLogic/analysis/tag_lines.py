@@ -1,14 +1,21 @@
-"""The tag lines that the fit expects in a scan. Drawn over the scan, they show whether the tracking held."""
+"""The tag lines that the fit expects in a scan. Compared with the scan, they show whether the tracking held."""
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
+from scipy import ndimage
 
 from ..geometry import Grid, Volume
 from ..io.result import Result
 from .tissue import find_tissue, nearest_values
 
 VOXELS_AT_ONCE = 500_000
+WINDOW_PERIODS = 0.5
+"""The σ of the window in which a scan's tags are read."""
+LEGIBLE = 0.2
+"""Of the tag's wave against all local detail. Clean lines give 0.7, a clean grid 0.5, and blood or noise about 0.1."""
 
 
 class TagLines:
@@ -22,17 +29,50 @@ class TagLines:
         """From where the scan's header puts it to where it really was."""
         return Grid(grid.shape, np.array(self._series.get("alignment_lps", np.eye(4))) @ grid.affine)
 
-    def on_line(self, reference_mm: np.ndarray, grid: Grid) -> np.ndarray:
+    def on_line(self, reference_mm: np.ndarray, grid: Grid, frame: int) -> np.ndarray:
         """Whether tissue that began at (..., 3) lies on the middle of a dark line, drawn for the voxels of `grid`."""
         on_line = np.zeros(reference_mm.shape[:-1], bool)
-        for tag, bend in zip(self._series["tags"], self._bends, strict=True):
-            direction, spacing_mm = np.array(tag["direction_lps"]), tag["spacing_mm"]
-            across_mm = reference_mm @ direction + (bend.sample(reference_mm) if isinstance(bend, Volume) else 0)
-            periods = across_mm / spacing_mm + tag["phase_rad"] / (2 * np.pi)
+        for tag, (periods, period_mm) in zip(self._series["tags"], self._stripes(reference_mm, frame), strict=True):
             # A little over a voxel wide, so that a line in compressed tissue stays unbroken.
-            voxel_mm = np.abs(direction @ grid.affine[:3, :3])[np.array(grid.shape) > 1].max()
-            on_line |= np.abs(periods % 1 - 0.5) <= min(0.6 * voxel_mm / spacing_mm, 0.2)
+            voxel_mm = np.abs(tag["direction_lps"] @ grid.affine[:3, :3])[np.array(grid.shape) > 1].max()
+            on_line |= np.abs(periods % 1 - 0.5) <= min(0.6 * voxel_mm / period_mm, 0.2)
         return on_line & nearest_values(self._tissue, reference_mm)
+
+    def missed_percent(self, scan: Volume, to_reference: Volume, frame: int, normal_lps: np.ndarray) -> float:
+        """The share of legibly tagged tissue in slices whose tags lie over a quarter period from the fitted lines."""
+        grid = self.aligned(scan.grid)
+        reference_mm = grid.all_positions()
+        reference_mm += to_reference.sample(reference_mm)
+        in_plane = np.abs(normal_lps @ grid.axes) < 0.7
+        image, in_tissue = np.abs(np.nan_to_num(scan.voxels)), nearest_values(self._tissue, reference_mm)
+        legible, missed = np.zeros((2, *grid.shape), bool)
+        for periods, period_mm in self._stripes(reference_mm, frame):
+            smooth = partial(ndimage.gaussian_filter, sigma=in_plane * WINDOW_PERIODS * period_mm / grid.spacing_mm)
+            detail = image - smooth(image)
+            wave = smooth(detail * np.exp(-2j * np.pi * periods))
+            clear = in_tissue & (np.abs(wave) > LEGIBLE * np.sqrt(smooth(detail**2)))
+            # An edge is at least as strong at half the tag's frequency.
+            clear &= np.abs(wave) > 2 * np.abs(smooth(detail * np.exp(-1j * np.pi * periods)))
+            legible |= clear
+            missed |= clear & (wave.real < 0)
+        return 100 * float(missed.sum() / max(legible.sum(), 1))
+
+    def _stripes(self, reference_mm: np.ndarray, frame: int) -> list[tuple[np.ndarray, float]]:
+        """For each tag, the count of bright stripes up to each position, and their period in mm."""
+        stripes = []
+        for tag, bend in zip(self._series["tags"], self._bends, strict=True):
+            across_mm = reference_mm @ tag["direction_lps"]
+            across_mm += bend.sample(reference_mm) if isinstance(bend, Volume) else 0
+            harmonic = _visible_harmonic(tag["depth"], self._series["fading"][frame])
+            periods = across_mm / tag["spacing_mm"] + tag["phase_rad"] / (2 * np.pi)
+            stripes.append((harmonic * periods, tag["spacing_mm"] / harmonic))
+        return stripes
+
+
+def _visible_harmonic(depth: float, fading: dict[str, float]) -> int:
+    """The magnitude of a tag that swings nearly as far below zero as above shows two dark lines per period."""
+    level = fading["contrast"] * (1 - depth) + fading["recovered"]
+    return 2 if level < 0.2 * fading["contrast"] * depth else 1
 
 
 def tag_lines(result: Result, series: int, frame: int, grid: Grid) -> Volume:
@@ -44,5 +84,5 @@ def tag_lines(result: Result, series: int, frame: int, grid: Grid) -> Volume:
         indices = np.moveaxis(np.indices(lines[start : start + step].shape), 0, -1)
         indices[..., 0] += start
         positions_mm = aligned.positions(indices)
-        lines[start : start + step] = fitted.on_line(positions_mm + motion.sample(positions_mm), aligned)
+        lines[start : start + step] = fitted.on_line(positions_mm + motion.sample(positions_mm), aligned, frame)
     return Volume(lines, grid)

@@ -100,12 +100,12 @@ class Pictures:
             return reference_mm
 
         for n, scan in enumerate(self.scans):
-            acquired = scan.series.frames[frame][tuple(scan.plane.indices)]
+            acquired = np.abs(scan.series.frames[frame][tuple(scan.plane.indices)])
             scan.white = scan.white or _brightest(acquired)
             self.frames[f"scan/{n}"].append(images.grey(acquired, scan.white))
             pixels = scan.lines.aligned(scan.plane.pixels(scan.pixels))
             reference_mm = draw_cine(f"untagged/{n}", pixels)
-            self.frames[f"lines/{n}"].append(images.lines(scan.lines.on_line(reference_mm, pixels)))
+            self.frames[f"lines/{n}"].append(images.lines(scan.lines.on_line(reference_mm, pixels, frame)))
         motion_error = self._extra(UNCERTAIN_MOTION.format(frame))
         for n, plane in enumerate(self.planes):
             draw_cine(f"cine/{n}", plane.pixels(min(PIXELS, 2 * max(plane.grid.shape))))

@@ -119,6 +119,6 @@ def misfit_of(result, noise=0.005):
     ]
 
 
-def annotated(result, misfit=None):
-    annotate(result, study_of(result), misfit or misfit_of(result))
+def annotated(result, misfit=None, study=None):
+    annotate(result, study or study_of(result), misfit or misfit_of(result))
     return result

@@ -27,3 +27,12 @@ def test_lines_lie_on_a_scan_that_was_misplaced_and_whose_tags_were_bent():
     true_mm = SCAN.all_positions() + np.array([2.5, 0, 0])
     across_mm = true_mm[..., 0] + 0.1 * true_mm[..., 1]
     assert_on_dark_tags(tag_lines(result, 0, 0, SCAN), across_mm, np.linalg.norm(true_mm, axis=-1) < BALL_MM)
+
+
+def test_the_magnitude_of_a_cspamm_difference_has_two_lines_per_period():
+    result = result_of()
+    result.info["series"][0]["tags"][0]["depth"] = 1.0
+    x_mm = SCAN.all_positions()[tag_lines(result, 0, 0, SCAN).voxels > 0][:, 0]
+    angles = 2 * np.pi * x_mm / TAG_MM + TAG_PHASE
+    assert np.abs(np.cos(angles)).max() < 0.25
+    assert set(np.sign(np.sin(angles))) == {-1, 1}
