@@ -19,12 +19,17 @@ from .samplers import Sampler, SplittingSampler
 
 LEAST_NOISE = 0.003
 WARP_ERROR = 0.003
+NOISY = 0.018
 
 
 def first_anatomy(run: Run, frame: int) -> Update:
-    """Least squares on the first frame, stopped early. Tracking needs no more, and a prior here only slows it."""
-    sampler = SplittingSampler((0.3, 0.06), (0.05, 0.003), run.preset.first_rounds, 3, 0.1)
-    return sampled(run, sampler, NonNegative(), [0], smooth_start(run))
+    """Least squares on the first frame, stopped early. Tracking needs no more, unless noise would pass for tags."""
+    noise = max(series.noise for series in run.estimate.calibration.series)
+    prior = run.prior if noise > NOISY else NonNegative()
+    sampler = SplittingSampler(
+        (4 * noise, 2.5 * noise) if noise > NOISY else (0.3, 0.06), (0.05, 0.003), run.preset.first_rounds, 3, 0.1
+    )
+    return sampled(run, sampler, prior, [0], smooth_start(run))
 
 
 def refit_anatomy(run: Run, frame: int) -> Update:

@@ -18,10 +18,10 @@ from scipy.optimize import lsq_linear
 from torch import Tensor
 
 from ..geometry import Grid
+from ..physics.conjugate import solve
 from ..physics.forward import ForwardModel, SeriesModel
 from ..physics.noise import expected_signal
 from ..physics.separable import Separable, as_tensor
-from .conjugate import solve
 from .curvature import smoothed_power, white_noise
 from .unknowns import Unknown
 
@@ -29,6 +29,7 @@ INSET_MM = 7.0
 LEAST_NOISE = 0.01
 """Cleaner scans get noise added up to this. They would stall the solves, and blame the blur for the model's errors."""
 PROBES = 1
+USUAL_PRECISION = 1000.0
 SOLVE_STEPS, INFORMATION_STEPS = 24, 12
 KNOTS = np.log([0.02, 0.06, 0.12, 0.2, 0.3, 0.45, 0.8])
 """Of the anatomy's spectrum, in cycles per voxel."""
@@ -97,7 +98,12 @@ class MarginalFit:
     def _newton_step(self, unknowns: Sequence[Unknown], score: np.ndarray, information: np.ndarray) -> np.ndarray:
         reach = np.r_[[unknown.reach for unknown in unknowns], np.full(len(self.spectrum), 1.2)]
         low, high = -reach, reach.copy()
+        score, information = score.copy(), information.copy()
         for n, unknown in enumerate(unknowns):
+            if unknown.usual is not None:
+                pull = USUAL_PRECISION + 0.05 * information[n, n]
+                score[n] += pull * (unknown.usual - unknown.value(self.series[unknown.series]))
+                information[n, n] += pull
             below, above = unknown.room(self.series[unknown.series])
             low[n], high[n] = max(low[n], below - 1e-9), min(high[n], above + 1e-9)
         slopes = slice(len(unknowns) + 1, -2)
@@ -123,7 +129,7 @@ class MarginalFit:
         diagonal = smoothed_power(probe) + 1 / variance
 
         def posterior_mean(right: Tensor, steps: int) -> Tensor:
-            return solve(lambda x: back(forward(x)).addcdiv_(x, variance), right, lambda r: r / diagonal, steps)[0]
+            return solve(lambda x: back(forward(x)).addcdiv_(x, variance), right, lambda r: r / diagonal, steps)
 
         flat = [part(torch.ones(self._block.shape, device=self.device)) for part in parts]
         signed = [self._signed(s, parts[s], flat[s]) for s in range(len(parts))]

@@ -11,6 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 import torch
+from scipy import ndimage
 from torch import Tensor
 
 from ..physics.forward import FrameOperator
@@ -37,6 +38,7 @@ class PhaseFit(CoarseFit):
         super().__init__(run, frame)
         model, normal = self.coarse.model, np.array(run.estimate.calibration.unmeasured_lps)
         self._windows, self._to_samples = [], [Resampler(model.nodes, v.samples, run.device) for v in model.views]
+        self._details: list[Tensor] = []
         for view in model.views:
             grid = view.samples
             sigmas = WINDOW_PERIODS * view.model.tags[0].spacing_mm / grid.spacing_mm * (abs(normal @ grid.axes) < 0.5)
@@ -44,6 +46,12 @@ class PhaseFit(CoarseFit):
                 gaussian_matrix(np.arange(n, dtype=float), n, s) for n, s in zip(grid.shape, sigmas, strict=True)
             ]
             self._windows.append(Separable(matrices, run.device))
+            # A median over one period takes the tags away and keeps the edges, which would otherwise pass for tags.
+            scan, sides = (
+                self.scans[len(self._details)],
+                2 * np.rint(float(os.environ.get("MED", 0.5)) * sigmas / WINDOW_PERIODS).astype(int) + 1,
+            )
+            self._details.append(scan - as_tensor(ndimage.median_filter(scan.cpu().numpy(), sides), run.device))
         self._slopes = [splines(model.nodes, model.nodes, run.device, axis) for axis in range(3)]
 
     def _phases(self, operator: FrameOperator, origins_mm: Tensor, s: int) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
@@ -51,7 +59,7 @@ class PhaseFit(CoarseFit):
         view, window = self.coarse.model.views[s], self._windows[s]
         tissue = operator.warped(self.coarse.anatomy, self.coarse.knots)[s]
         both = torch.stack([self.scans[s], view.blur(operator.modulations[s] * tissue)])
-        detail = both - window(both)
+        detail = torch.stack([self._details[s], both[1] - window(both[1])])
         found = []
         for tag in view.model.tags:
             angle = tag.angle(origins_mm)

@@ -14,7 +14,7 @@ from .anatomy import chosen_frames, data_term
 from .curvature import fineness, white_noise
 from .estimate import Update
 from .run import Run
-from .tracking import Tracker
+from .tracking import motion_model
 
 SAMPLES = 2
 SIGMAS = (0.25, 0.14, 0.08, 0.045, 0.025)
@@ -52,7 +52,7 @@ def motion_error(run: Run, frame: int) -> Volume:
     if frame == 0:
         return Volume(np.zeros(nodes.shape, np.float32), nodes)
     information = _smoothed(as_tensor(memory["information"], run.device), nodes, 0.8)
-    error = run.kept(Tracker).prior.error_mm(memory["spectrum"], information)
+    error = run.kept(motion_model).prior.error_mm(memory["spectrum"], information)
     return Volume(np.hypot(MOTION_SCALE * error.cpu().numpy(), LEAST_MOTION_ERROR_MM), nodes)
 
 

@@ -26,6 +26,8 @@ class Unknown:
     bounds: tuple[float, float] = (-np.inf, np.inf)
     suspect: tuple[float, ...] = ()
     """The bounds at which a sound scan never ends."""
+    usual: float | None = None
+    """The value to stay near where the scans say little."""
 
     def room(self, model: SeriesModel) -> tuple[float, float]:
         value = self.value(model)
@@ -64,14 +66,11 @@ def _blur(index: int, axis: int, model: SeriesModel, pitch_mm: float) -> Unknown
         sigmas[axis] = pitch_mm * (variance**0.5 if slab_mm else sigma_with_variance(variance))
         return replace(now, psf=replace(now.psf, sigma_mm=tuple(sigmas)))
 
-    # A stack of slices is never much blurrier than its voxels. Only a resampled volume hides its true resolution.
-    spacing_mm = model.grid.spacing_mm[axis]
-    widest = (
-        (0.7 * max(slab_mm, spacing_mm) if slab_mm else 1 + spacing_mm) if any(model.psf.slab_mm) else WIDEST_SIGMA_MM
-    )
-    return Unknown(
-        "blur", index, value, changed, 0.7, (np.sqrt(SOFTENING_MM2 + slab_mm**2 / 48 + 1e-3), widest), (widest,)
-    )
+    widest = max(WIDEST_SIGMA_MM, slab_mm)
+    bounds = float(np.sqrt(SOFTENING_MM2 + slab_mm**2 / 48 + 1e-3)), widest
+    # A stack of slices is about as sharp as its voxels. A resampled volume gives no such hint.
+    usual = float(np.sqrt(SOFTENING_MM2 + slab_mm**2 / 12 + 0.05)) if any(model.psf.slab_mm) else None
+    return Unknown("blur", index, value, changed, 0.7, bounds, (widest,), usual)
 
 
 def _scale(index: int, name: str, reach: float, bounds: tuple[float, float], suspect: tuple[float, ...]) -> Unknown:

@@ -17,8 +17,8 @@ def inner(a: Tensor, b: Tensor) -> Tensor:
     return (a * b).sum((-3, -2, -1), keepdim=True)
 
 
-def solve(apply: Map, right: Tensor, precondition: Map, steps: int) -> tuple[Tensor, Tensor]:
-    """x ≈ apply⁻¹(right), from zero, and what is left of `right`. No step waits for the device."""
+def solve(apply: Map, right: Tensor, precondition: Map, steps: int) -> Tensor:
+    """x ≈ apply⁻¹(right), from zero. No step waits for the device."""
     residual, x = right.clone(), torch.zeros_like(right)
     direction, before = x, None
     for _ in range(steps):
@@ -29,4 +29,4 @@ def solve(apply: Map, right: Tensor, precondition: Map, steps: int) -> tuple[Ten
         length = now / inner(direction, applied).clamp(min=1e-30)
         x.addcmul_(direction, length)
         residual.addcmul_(applied, length, value=-1)
-    return x, residual
+    return x
