@@ -14,6 +14,7 @@ from .network import VelocityNetwork
 
 BANDS = 10
 LONGEST_WAVE_MM = 160.0
+BROAD_LENGTH_MM = 14.0
 LEAST_DECAY, MOST_DECAY = 3.0, 22.0
 """Between bands the variance falls by a power of the frequency within these."""
 LEAST_COMPRESSION = 2e-3
@@ -39,12 +40,13 @@ class MotionSpectrum:
         self._used = as_tensor((frequency > 0) & (frequency < 0.999 * highest) & within_nodes, device)
         self._directions = as_tensor(in_plane / np.linalg.norm(in_plane, axis=0).clip(TINY), device)
         self._components = as_tensor(np.array([2 - unmeasured.any(), 1]), device)[:, None]
-        self._compression = 1.0 if unmeasured.any() else 0.3
+        # Nothing keeps the area of a slice.
+        self._decay, self._compression = (3, 1.0) if unmeasured.any() else (4, 0.3)
         self._node_share = float(np.prod(nodes.shape) / np.prod(network.period))
 
-    def broad(self, rms_mm: float, length_mm: float = 14.0, power: float = 4) -> np.ndarray:
+    def broad(self, rms_mm: float) -> np.ndarray:
         """A first guess that allows any smooth motion of about this size."""
-        shape = (1 + (self.bands * length_mm) ** 2) ** -power * np.array([[1.0], [self._compression]])
+        shape = (1 + (self.bands * BROAD_LENGTH_MM) ** 2) ** -self._decay * np.array([[1.0], [self._compression]])
         return shape * rms_mm**2 / self.mean_square_mm2(shape)
 
     def variances(self, spectrum: np.ndarray) -> Tensor:

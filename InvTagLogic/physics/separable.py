@@ -42,7 +42,7 @@ class AxisMap:
         size, shape[axis - 3] = shape[axis - 3], len(self.matrix)
         stacked = x.reshape(-1, size, x.shape[x.ndim + axis - 2 :].numel())
         banded = x.is_cpu and x.numel() >= LEAST_BANDED_VOXELS and not x.requires_grad and self._blocks
-        if axis == 2:
+        if stacked.shape[2] == 1:
             flat = stacked[..., 0]
             if not banded:
                 return (flat @ self._dense.T).view(shape)
@@ -72,7 +72,8 @@ class Separable:
         self._maps = [AxisMap(matrix, device) for matrix in matrices]
         self.matrices = [axis_map.matrix for axis_map in self._maps]
         # Shrinking first and growing last keeps the volumes in between small.
-        self._order = sorted(range(3), key=lambda axis: matrices[axis].shape[0] / matrices[axis].shape[1])
+        axes = [axis for axis in range(3) if axis == 0 or not np.array_equal(matrices[axis], [[1.0]])]
+        self._order = sorted(axes, key=lambda axis: matrices[axis].shape[0] / matrices[axis].shape[1])
 
     @staticmethod
     def cosine(shape: tuple[int, ...], device: torch.device) -> Separable:

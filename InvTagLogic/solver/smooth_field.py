@@ -36,7 +36,7 @@ class SmoothFit:
         pairs = [np.einsum("xa,xb->xab", basis, basis) for basis in self._bases]
         normal = np.einsum("xyz,xab,ycd,zef->acebdf", weight, *pairs, optimize=True).reshape(self._penalty.shape)
         right = np.einsum("xyz,xa,yb,zc->abc", weight * values, i, j, k, optimize=True).ravel()
-        normal += normal.diagonal().max() * (self._stiffness * self._penalty + 1e-9 * np.eye(len(right)))
+        normal += normal.diagonal().max() * (self._stiffness * self._penalty + 1e-5 * np.eye(len(right)))
         return np.einsum(
             "abc,xa,yb,zc->xyz", np.linalg.solve(normal, right).reshape(self._shape), i, j, k, optimize=True
         )

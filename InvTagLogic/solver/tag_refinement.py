@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import replace
 
-import numpy as np
 from torch import Tensor
 
 from ..physics.forward import FrameOperator

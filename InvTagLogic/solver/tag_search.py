@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -103,7 +103,12 @@ def find_tags(frames: Sequence[Volume], hint_mm: float | None, seed: int) -> tup
         if spacing_mm < SPACING_RANGE_MM[0] or any(abs(np.log(spacing_mm / tag.spacing_mm)) > 0.4 for tag in tags):
             break
         tags.append(fit_profile(first, fit_phase(first, peak.cycles_per_mm, harmonic), seed))
-    return tuple(tags)
+    # The same pulses print both ways of a grid, and blur can hide their order in one.
+    sharpest = max(tags, key=lambda tag: tag.order, default=None)
+    return tuple(
+        t if sharpest is None or t.order == sharpest.order else replace(t, order=sharpest.order, depth=sharpest.depth)
+        for t in tags
+    )
 
 
 def _has_half(peak: Peak, peaks: list[Peak], later: list[list[Peak]]) -> bool:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from operator import itemgetter
 
 import numpy as np
 
@@ -16,6 +17,9 @@ from .estimate import FrameMotion, Update
 from .fading_fit import FadingFit, polish_fading, search_fading
 from .phase_fit import PhaseFit
 from .run import Run
+
+MOMENTUM = 0.8
+SLICE_STEP_MM = 3.0
 
 
 @dataclass(frozen=True)
@@ -56,14 +60,24 @@ def _track_slices(run: Run, frame: int) -> Update:
 
     The prior is a fixed one on the step from the frame before, which also carries tissue whose tags are faint.
     """
-    import os
-
-    E = lambda n, d: float(os.environ.get(n, d))
     model, latest = run.kept(motion_model), _stored(run, frame - 1)
-    ahead = model.network.extrapolate(latest.weights, _stored(run, max(frame - 2, 0)).weights, E("MO", 0.5))
-    guess = Guess(ahead, latest.rigid, model.prior.broad(E("RMS", 3), E("LEN", 8), E("PO", 3)), ahead)
-    effort = Effort(run.preset.tracking_steps, 0.005, search_fading)
-    return _fitted(run, PhaseFit(run, frame), guess, run.estimate.frames[frame - 1].fading, effort)
+    ahead = model.network.extrapolate(latest.weights, _stored(run, max(frame - 2, 0)).weights, MOMENTUM)
+    guess = Guess(ahead, latest.rigid, model.prior.broad(SLICE_STEP_MM), ahead)
+    fit, fading = PhaseFit(run, frame), run.estimate.frames[frame - 1].fading
+
+    def stepped(guess: Guess, unwrap: bool) -> Guess:
+        halfway = model.halfway(guess)
+        evidence = fit.evidence(model.origins_mm(guess, halfway), fading, lambda _, same: same, unwrap)
+        return model.improved(guess, halfway, evidence.curvature, evidence.force, run.preset.network_steps)[0]
+
+    def settled(guess: Guess) -> tuple[float, Guess]:
+        for _ in range(3):
+            guess = stepped(guess, False)
+        return fit.mismatch(model.origins_mm(guess), fading), guess
+
+    # The fastest tissue may step by over half a period, which only its neighbours can tell.
+    _, best = min(settled(guess), settled(stepped(guess, True)), key=itemgetter(0))
+    return _fitted(run, fit, best, fading, Effort(2, 0.02, search_fading))
 
 
 def _fitted(run: Run, fit: CoarseFit, guess: Guess, fading: list[Fading], effort: Effort) -> Update:
