@@ -7,6 +7,7 @@ So each place counts by how clearly it still shows tags, and a place that shows 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -29,6 +30,8 @@ CHANCE_CLARITY = 0.4
 MOST_CLARITY = 2.0
 """So that bright fat does not outvote the wall that slides along it."""
 OUTLIER_RAD = 1.0
+STILL_RAD, SLIDING_MM = 0.7, 2.0
+SLIDING_PERIODS, NEAR_SHARE = 1.2, 0.002
 
 
 def in_plane(grid: Grid, normal: Sequence[float] | None, length_mm: float) -> np.ndarray:
@@ -88,6 +91,22 @@ class PhaseFit(CoarseFit):
         self._to_samples = [Resampler(model.nodes, view.samples, run.device) for view in model.views]
         self._slopes = [splines(model.nodes, model.nodes, run.device, axis) for axis in range(3)]
 
+    @cached_property
+    def _say(self) -> list[Tensor]:
+        """Still tissue next to moving tissue has no say, so that a smooth motion can slide past it and not be held."""
+        model, says = self.coarse.model, []
+        before = self._run.estimate.frames[self._frame - 1]
+        origins_mm = as_tensor(before.origins_mm, model.device)
+        for s, fading in enumerate(before.fading):
+            at_rest = sum(lead.square() for _, lead, _ in self._phases(model.rest_mm, s, fading))
+            still = torch.exp(-self._windows[s](torch.as_tensor(at_rest)) / STILL_RAD**2)
+            clarity = torch.stack([clarity for *_, clarity in self._phases(origins_mm, s, fading)]).amin(0)
+            travel_mm = self._to_samples[s](origins_mm - model.rest_mm).norm(dim=0)
+            moving = clarity.clamp(max=1) * (1 - still) * (travel_mm / SLIDING_MM).clamp(max=1).square()
+            near = window(SLIDING_PERIODS * self.periods[s], moving)(moving)
+            says.append(1 / (1 + (still * near / NEAR_SHARE).square()))
+        return says
+
     def _phases(self, origins_mm: Tensor, s: int, fading: Fading) -> list[tuple[Tensor, Tensor, Tensor]]:
         """For each tag of a series: its angle on the nodes, the scan's lead over it, and how clearly it shows."""
         view, smooth, detail = self.coarse.model.views[s], self._windows[s], self.details[s]
@@ -126,7 +145,8 @@ class PhaseFit(CoarseFit):
         axes, force = as_tensor(coarse.model.nodes.axes, origins_mm.device), torch.zeros_like(origins_mm)
         curvature, improved = force.new_zeros(3, *force.shape), []
         for s, tissue in enumerate(operator.warped(coarse.anatomy, coarse.knots)):
-            tagged = masks[s].float()
+            masks[s] = masks[s] * self._say[s]
+            tagged = masks[s].clone()
             for angle, lead, clarity in self._phases(origins_mm, s, fading[s]):
                 weight = masks[s] * clarity / (1 + (lead / OUTLIER_RAD).square())
                 if unwrap:

@@ -6,6 +6,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from itertools import combinations
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -27,15 +28,24 @@ def with_unexplained(run: Run, frame: int, warped: Tensor) -> Tensor:
     cine, to_region = warped + extra, Resampler(model.nodes, model.region, run.device)
     for view in model.views:
         period = in_plane(model.region, estimate.calibration.unmeasured_lps, view.model.tags[0].spacing_mm)
-        # Tissue that the motion does not follow keeps the lines as they were printed, so both sets are removed.
-        for positions_mm, widening in [(model.rest_mm if origins_mm is None else origins_mm, 1), (model.rest_mm, 3)]:
+        moved, printed = (
+            to_region(torch.stack([tag.angle(positions_mm) for tag in view.model.tags]))
+            for positions_mm in (model.rest_mm if origins_mm is None else origins_mm, model.rest_mm)
+        )
+        # Still tissue beside the heart is not followed, and keeps the lines as they were printed.
+        for angles, widening in ((moved, 1.0), (printed, 1.5)):
             detail = fine_detail(cine, period)
-            cine = cine - detail
-            for angle, width in _carriers(to_region(torch.stack([t.angle(positions_mm) for t in view.model.tags]))):
-                waves, smooth = torch.stack([angle.cos(), angle.sin()]), window(widening * width * period, cine)
-                detail = detail - 2 * (smooth(waves * detail) * waves).sum(0)
-            cine += detail
+            cine = cine - detail + _notched(detail, angles, widening * period)
+        # The median leaves a trace of the lines, which so wide a window takes out without ringing.
+        cine = _notched(cine, printed, 6 * period)
     return cine
+
+
+def _notched(image: Tensor, angles: Tensor, period: np.ndarray) -> Tensor:
+    for angle, width in _carriers(angles):
+        waves, smooth = torch.stack([angle.cos(), angle.sin()]), window(width * period, image)
+        image = image - 2 * (smooth(waves * (image - smooth(image))) * waves).sum(0)
+    return image
 
 
 def _carriers(angles: Tensor) -> Iterator[tuple[Tensor, float]]:
