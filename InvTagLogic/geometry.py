@@ -1,4 +1,4 @@
-"""Voxel grids in patient space. Positions are LPS millimetres; arrays are indexed [i, j, k] as the file's voxels are."""
+"""Voxel grids in patient space. Positions are LPS mm; arrays are indexed [i, j, k] as the file's voxels are."""
 
 from __future__ import annotations
 

@@ -23,7 +23,8 @@ class Convolution(nn.Module):
         self.bias = nn.Parameter(torch.zeros(outputs))
 
     def forward(self, x: Tensor, gain: Tensor | None = None, shift: Tensor | None = None) -> Tensor:
-        kernel, bias = self.kernel, self.bias
+        kernel: Tensor = self.kernel
+        bias: Tensor = self.bias
         if gain is not None and shift is not None:
             kernel, bias = kernel * gain[:, None], bias * gain + shift
         kernel = kernel.view(len(kernel), self.size, self.size, self.size, -1).permute(0, 4, 1, 2, 3)

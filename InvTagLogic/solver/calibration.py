@@ -27,15 +27,10 @@ def fit_blur(run: Run, frame: int) -> Update:
     known = run.estimate.calibration
     scans = [run.scans.read(s, 0) for s in range(len(known.series))]
     outlines = [outline_of(scan, model) for scan, model in zip(scans, known.series, strict=True)]
-    pitch_mm = float(known.region.spacing_mm.min())
-    # Only a block that holds most of the view can improve on the tags' waves.
-    is_small = max(known.region.shape) < 1.4 * run.preset.calibration_side
-    centre_mm = known.region.centre_mm if is_small else None
-    unknowns = [u for s, model in enumerate(known.series) for u in unknowns_of(s, model, pitch_mm, centre_mm)]
-    blocks = [
-        _richest_block(known.region, outlines, side)
-        for side in (min(ROUGH_SIDE, run.preset.calibration_side), run.preset.calibration_side)
-    ]
+    sides = min(ROUGH_SIDE, run.preset.calibration_side), run.preset.calibration_side
+    blocks = [_richest_block(known.region, outlines, side) for side in sides]
+    is_whole = max(known.region.shape) < 1.25 * max(blocks[1].shape)
+    unknowns = [u for s, model in enumerate(known.series) for u in unknowns_of(s, model, blocks[1], is_whole)]
     series = _fitted(run, scans, known.series, blocks, unknowns)
     at_bounds = [sorted({u.name for u in unknowns if u.series == s and u.is_at_bound(m)}) for s, m in enumerate(series)]
     return replace(known, series=series, at_bounds=at_bounds).update()

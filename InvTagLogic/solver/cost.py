@@ -61,4 +61,5 @@ def step_seconds(name: str, preset: Preset, study: Study) -> float:
 def _million_voxels(study: Study) -> float:
     grid = study.series[0].grid
     extent_mm = np.where(np.array(grid.shape) > 1, grid.shape * grid.spacing_mm, 1)
-    return float(min(np.prod(extent_mm) / min(grid.spacing_mm.min(), 1) ** 3, max(np.prod(extent_mm), 30e6))) / 1e6
+    at_1_mm = float(np.prod(extent_mm)) / 1e6
+    return min(at_1_mm / min(float(grid.spacing_mm.min()), 1.0) ** 3, max(at_1_mm, 30.0))

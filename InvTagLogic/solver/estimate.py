@@ -54,10 +54,10 @@ class Calibration:
             if "voxels" in parts:
                 return Volume(update[parts["voxels"]], parts["grid"])
             if "direction_lps" in parts:
-                return Tag(**parts | {"direction_lps": np.array(parts["direction_lps"])})
+                return Tag(np.array(parts.pop("direction_lps")), **parts)
             if "sigma_mm" in parts:
                 return Psf(**{name: tuple(values) for name, values in parts.items()})
-            return SeriesModel(**parts | {"tags": tuple(parts["tags"])}) if "psf" in parts else Calibration(**parts)
+            return SeriesModel(tags=tuple(parts.pop("tags")), **parts) if "psf" in parts else Calibration(**parts)
 
         return json.loads(str(update["calibration"]), object_hook=built)
 

@@ -46,6 +46,7 @@ class DataTerm:
         knots = self.model.knots(anatomy) if anatomy is not None and moves else None
 
         def on_views(frame: Observed) -> Iterator[Tensor]:
+            predictions: Iterator[Tensor]
             if anatomy is None:
                 predictions = (torch.empty(view.samples.shape, device=self.model.device) for view in views)
             else:

@@ -29,7 +29,7 @@ INSET_MM = 7.0
 LEAST_NOISE = 0.01
 """Cleaner scans get noise added up to this. They would stall the solves, and blame the blur for the model's errors."""
 PROBES = 1
-USUAL_PRECISION = 1000.0
+USUAL_PRECISION = 500.0
 SOLVE_STEPS, INFORMATION_STEPS = 24, 12
 KNOTS = np.log([0.02, 0.06, 0.12, 0.2, 0.3, 0.45, 0.8])
 """Of the anatomy's spectrum, in cycles per voxel."""
@@ -101,7 +101,7 @@ class MarginalFit:
         score, information = score.copy(), information.copy()
         for n, unknown in enumerate(unknowns):
             if unknown.usual is not None:
-                pull = USUAL_PRECISION + 0.05 * information[n, n]
+                pull = USUAL_PRECISION / unknown.reach**2 + 0.03 * information[n, n]
                 score[n] += pull * (unknown.usual - unknown.value(self.series[unknown.series]))
                 information[n, n] += pull
             below, above = unknown.room(self.series[unknown.series])
@@ -133,8 +133,8 @@ class MarginalFit:
 
         flat = [part(torch.ones(self._block.shape, device=self.device)) for part in parts]
         signed = [self._signed(s, parts[s], flat[s]) for s in range(len(parts))]
-        mean = sum((f * g * w).sum() for f, g, w in zip(flat, signed, weights, strict=True))
-        mean = mean / sum((f * f * w).sum() for f, w in zip(flat, weights, strict=True))
+        level = sum((f * g * w).sum() for f, g, w in zip(flat, signed, weights, strict=True))
+        mean = level / sum((f * f * w).sum() for f, w in zip(flat, weights, strict=True))
         # Item 0 of each batch is the acquired scan; the others are drawn from the model.
         batches = [
             torch.cat([(g - mean * f + added * white[0])[None], drawn + noise * white[2:]])
@@ -171,9 +171,9 @@ class MarginalFit:
             return score, None
 
         rows = []
-        for change in [*changes, *(forward(shape * fitted[0] / 2) for shape in self._basis)]:
-            x = posterior_mean(back(change), INFORMATION_STEPS)
-            left = [(d - g) * w.sqrt() for d, g, w in zip(change, forward(x), weights, strict=True)]
+        for effects in [*changes, *(forward(shape * fitted[0] / 2) for shape in self._basis)]:
+            x = posterior_mean(back(effects), INFORMATION_STEPS)
+            left = [(d - g) * w.sqrt() for d, g, w in zip(effects, forward(x), weights, strict=True)]
             rows.append(torch.cat([part.flatten() for part in (*left, x * (2 / variance).sqrt())]))
         matrix = torch.stack(rows).cpu().double()
         return score, (matrix @ matrix.T).numpy()

@@ -48,8 +48,10 @@ class SplittingSampler:
     ) -> Tensor:
         fitted, clean, correction = start.clone(), start, torch.zeros_like(start)
         descent, stiffness, subspace = data.descent(fitted), 0.0, Subspace(start, KEPT_DIRECTIONS)
-        levels = np.geomspace(*zip(self.sigmas, self.damping, strict=True), self.rounds).tolist()
-        for number, (sigma, damping) in enumerate(levels):
+        sigmas, dampings = (
+            np.geomspace(first, last, self.rounds).tolist() for first, last in (self.sigmas, self.damping)
+        )
+        for number, (sigma, damping) in enumerate(zip(sigmas, dampings, strict=True)):
             if number and number % RELINEARISE_EVERY == 0 and not data.is_linear:
                 descent = data.descent(fitted)
             before, stiffness = stiffness, self.prior_weight / sigma**2

@@ -28,7 +28,7 @@ class Scan:
         cosines = axes.T @ series.grid.axes
         self.order = max(permutations(range(3)), key=lambda order: np.abs(cosines[range(3), order]).sum().round(5))
         signs = np.where(cosines[range(3), self.order] < 0, -1, 1)
-        self._flipped = [axis for axis in range(3) if signs[axis] < 0]
+        self._flipped = tuple(axis for axis in range(3) if signs[axis] < 0)
         file_grid, order = series.grid, list(self.order)
         shape, corner = np.array(file_grid.shape)[order], np.zeros(3)
         corner[order] = np.where(signs < 0, shape - 1, 0)

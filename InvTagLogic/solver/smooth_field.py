@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from functools import reduce
-
 import numpy as np
 
 from ..geometry import Grid, Volume
@@ -29,7 +27,8 @@ class SmoothFit:
         self._penalty = np.zeros((np.prod(knots.shape),) * 2)
         for orders in [(2, 0, 0), (0, 2, 0), (0, 0, 2), (1, 1, 0), (1, 0, 1), (0, 1, 1)]:
             differences = [np.diff(np.eye(n), order, axis=0) for n, order in zip(knots.shape, orders, strict=True)]
-            self._penalty += reduce(np.kron, [d.T @ d for d in differences])
+            i, j, k = (d.T @ d for d in differences)
+            self._penalty += np.kron(np.kron(i, j), k)
 
     def spline(self, values: np.ndarray, weight: np.ndarray) -> np.ndarray:
         i, j, k = self._bases

@@ -8,8 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from ..geometry import Grid
 from ..physics.blur import sigma_with_variance, variance_of_sigma
 from ..physics.forward import SeriesModel
+from ..physics.tags import Tag
 
 WIDEST_SIGMA_MM = 6.0
 SOFTENING_MM2 = 0.25
@@ -37,20 +39,21 @@ class Unknown:
         return any(abs(self.value(model) - bound) < 0.01 * self.reach for bound in self.suspect)
 
 
-def unknowns_of(index: int, model: SeriesModel, pitch_mm: float, centre_mm: np.ndarray | None) -> Iterator[Unknown]:
-    """With `centre_mm`, straight tags may also turn and stretch about that point."""
+def unknowns_of(index: int, model: SeriesModel, block: Grid, is_whole: bool) -> Iterator[Unknown]:
+    """Only a block that `is_whole`, or nearly, can improve on the tags' spacing and direction."""
+    pitch_mm, block_centre_mm = float(block.spacing_mm.min()), block.centre_mm
     spanned = [axis for axis in range(3) if model.grid.shape[axis] > 1]
     yield from (_blur(index, axis, model, pitch_mm) for axis in spanned)
     yield _scale(index, "noise", 0.7, (2e-4, 0.5), (0.5,))
     if index:
         yield _scale(index, "gain", 0.2, (0.2, 5.0), (0.2, 5.0))
     for number, tag in enumerate(model.tags):
-        yield _of_tag(index, number, "depth", 0.1, (0.05, 1.0), (0.05,))
+        yield _depth(index, number)
         # A block's phase says nothing of the whole series' where the tags are bent.
         if tag.bend_mm is None:
-            yield _of_tag(index, number, "phase_rad", 0.2, (-np.inf, np.inf), ())
-            if centre_mm is not None:
-                yield from (_wave(index, number, model.grid.axes[:, axis], centre_mm) for axis in spanned)
+            yield _phase(index, number, tag, block_centre_mm)
+            if is_whole:
+                yield from (_wave(index, number, tag, model.grid.axes[:, a], block_centre_mm) for a in spanned)
 
 
 def _blur(index: int, axis: int, model: SeriesModel, pitch_mm: float) -> Unknown:
@@ -83,24 +86,43 @@ def _scale(index: int, name: str, reach: float, bounds: tuple[float, float], sus
     )
 
 
-def _of_tag(
-    index: int, number: int, name: str, reach: float, bounds: tuple[float, float], suspect: tuple[float, ...]
-) -> Unknown:
+def _with_tag(model: SeriesModel, number: int, **changes: Any) -> SeriesModel:
+    return replace(model, tags=tuple(replace(t, **changes) if n == number else t for n, t in enumerate(model.tags)))
+
+
+def _depth(index: int, number: int) -> Unknown:
     def changed(model: SeriesModel, change: float) -> SeriesModel:
-        tags = list(model.tags)
-        new: dict[str, Any] = {name: getattr(tags[number], name) + float(change)}
-        tags[number] = replace(tags[number], **new)
-        return replace(model, tags=tuple(tags))
+        return _with_tag(model, number, depth=model.tags[number].depth + float(change))
 
-    return Unknown(f"tag {name}", index, lambda m: getattr(m.tags[number], name), changed, reach, bounds, suspect)
+    return Unknown("tag depth", index, lambda model: model.tags[number].depth, changed, 0.1, (0.05, 1.0), (0.05,))
 
 
-def _wave(index: int, number: int, axis: np.ndarray, centre_mm: np.ndarray) -> Unknown:
+def _wave_of(tag: Tag) -> np.ndarray:
+    return 2 * np.pi * tag.direction_lps / tag.spacing_mm
+
+
+def _phase(index: int, number: int, found: Tag, centre_mm: np.ndarray) -> Unknown:
+    def at_centre(tag: Tag) -> float:
+        return tag.phase_rad + float(_wave_of(tag) @ centre_mm)
+
+    def changed(model: SeriesModel, change: float) -> SeriesModel:
+        return _with_tag(model, number, phase_rad=model.tags[number].phase_rad + float(change))
+
+    return Unknown(
+        "tag phase", index, lambda model: at_centre(model.tags[number]), changed, 0.2, usual=at_centre(found)
+    )
+
+
+def _wave(index: int, number: int, found: Tag, axis: np.ndarray, centre_mm: np.ndarray) -> Unknown:
     def changed(model: SeriesModel, rad_per_mm: float) -> SeriesModel:
-        tags, tag = list(model.tags), model.tags[number]
-        wave = 2 * np.pi * tag.direction_lps / tag.spacing_mm + rad_per_mm * axis
-        length, phase_rad = float(np.linalg.norm(wave)), tag.phase_rad - rad_per_mm * float(axis @ centre_mm)
-        tags[number] = replace(tag, direction_lps=wave / length, spacing_mm=2 * np.pi / length, phase_rad=phase_rad)
-        return replace(model, tags=tuple(tags))
+        wave = _wave_of(model.tags[number]) + rad_per_mm * axis
+        length, phase_rad = (
+            float(np.linalg.norm(wave)),
+            model.tags[number].phase_rad - rad_per_mm * float(axis @ centre_mm),
+        )
+        return _with_tag(model, number, direction_lps=wave / length, spacing_mm=2 * np.pi / length, phase_rad=phase_rad)
 
-    return Unknown("tag spacing", index, lambda _: 0.0, changed, 0.01)
+    def value(model: SeriesModel) -> float:
+        return float(_wave_of(model.tags[number]) @ axis)
+
+    return Unknown("tag spacing", index, value, changed, 0.01, usual=float(_wave_of(found) @ axis))
