@@ -17,8 +17,12 @@ TISSUE_SIGNAL = 0.2
 """As a share of the brightest signal."""
 LOST_TAGS = 0.7
 """A residual of this share of the tags' own RMS is what a miss by a ninth of a period leaves."""
-LEAST_MISS = 0.05
-"""As a share of the signal. Faint tags are outweighed by the anatomy's own errors."""
+LEAST_MISS = 0.05, 0.2
+"""Faint tags are outweighed by the anatomy's own errors, so a miss must stand out from the well-fitted tissue.
+These shares of the signal bound what it must pass."""
+SUSPECT_PERCENT = 1.0
+CONFIRMING_PERCENT = 0.5
+"""Tissue that is off by a whole period lies on a tag again, so only the rim of a slip misses the lines."""
 
 
 @dataclass(frozen=True)
@@ -33,18 +37,21 @@ class Fit:
     """The share of tissue in which the model's tags do not lie on the scan's."""
 
     @staticmethod
-    def of(misfit: Misfit) -> Fit | None:
-        """None where the series saw nothing."""
+    def of(misfit: Misfit, has_inflow: bool) -> Fit | None:
+        """None where the series saw nothing. With inflow, only the best-fitted quarter of the tissue is judged."""
         signal = np.nan_to_num(misfit.signal.voxels)
         if not (signal > 0).any():
             return None
         tissue = (signal > TISSUE_SIGNAL * np.percentile(signal[signal > 0], 99)) & np.isfinite(misfit.residual.voxels)
         residual, tags, signal = misfit.residual.voxels[tissue], misfit.tag_signal.voxels[tissue], signal[tissue]
         excess = np.sqrt(np.maximum(residual**2 - misfit.noise**2, 0))
-        slipped = (excess > LOST_TAGS * tags) & (excess > 2 * misfit.noise) & (excess > LEAST_MISS * signal)
+        well_fitted = np.percentile(excess / signal, 25)
+        least_miss = np.maximum(np.clip(3 * well_fitted, *LEAST_MISS) * signal, 2 * misfit.noise)
+        slipped = excess > np.maximum(LOST_TAGS * tags, least_miss)
+        overall = np.sqrt(max(_rms(residual) ** 2 - misfit.noise**2, 0)) / _rms(signal)
         return Fit(
             _rms(residual) / misfit.noise if misfit.noise > 0 else None,
-            100 * np.sqrt(max(_rms(residual) ** 2 - misfit.noise**2, 0)) / _rms(signal),
+            100 * float(well_fitted if has_inflow else overall),
             _rms(tags) / misfit.noise if misfit.noise > 0 else None,
             100 * float(slipped.mean()),
         )
@@ -52,17 +59,17 @@ class Fit:
 
 def fits_of(strain: StrainMaps, study: Study, misfit: Sequence[Sequence[Misfit]]) -> list[list[Fit | None]]:
     """Indexed [frame][series]."""
-    fits = [[Fit.of(one) for one in frame] for frame in misfit]
-    if strain.flat_axis is None:
-        return fits
-    # What flows through a slice leaves a residual however good the tracking, so the tags are read instead.
-    normal_lps = strain.tissue.grid.axes[:, strain.flat_axis]
+    in_plane = strain.flat_axis is not None
+    fits = [[Fit.of(one, has_inflow=in_plane and frame > 0) for one in own] for frame, own in enumerate(misfit)]
     lines = [TagLines(strain.result, n, strain.tissue) for n in range(len(study.series))]
-    for frame, motion in enumerate(strain.result.to_reference):
-        for n, (series, fit) in enumerate(zip(study.series, fits[frame], strict=True)):
-            if fit:
-                missed = lines[n].missed_percent(Volume(series.frames[frame], series.grid), motion, frame, normal_lps)
-                fits[frame][n] = replace(fit, slipped_percent=missed)
+    for frame, own in enumerate(fits):
+        for n, (series, fit) in enumerate(zip(study.series, own, strict=True)):
+            # A rough anatomy, or what flows through a slice, also leaves a residual. The scan's own tags decide.
+            if fit and (in_plane or fit.slipped_percent > SUSPECT_PERCENT):
+                scan = Volume(series.frames[frame], series.grid)
+                missed = lines[n].missed_percent(scan, strain.result.to_reference[frame], frame)
+                is_confirmed = not in_plane and missed > CONFIRMING_PERCENT
+                own[n] = replace(fit, slipped_percent=max(fit.slipped_percent, missed) if is_confirmed else missed)
     return fits
 
 

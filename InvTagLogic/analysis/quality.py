@@ -14,9 +14,9 @@ from .figures import Fit, fits_of, folded_percent, tracks_mm
 from .strain_maps import StrainMaps
 from .verdicts import BAD, DOUBTFUL, GOOD, VERDICTS, listed, named_frames
 
-# Each pair holds the limits for "doubtful" and "bad". docs/analysis.md gives what sound and faulty runs score.
+# Each pair holds the limits for "doubtful" and "bad".
 UNEXPLAINED_PERCENT = 10.0, 15.0
-UNEXPLAINED_IN_SLICES_PERCENT = 40.0, 60.0
+UNEXPLAINED_IN_SLICES_PERCENT = 20.0, 35.0
 SLIPPED_PERCENT = 2.0, 10.0
 FOLDED_PERCENT = 0.1, 1.0
 TAG_CONTRAST = 0.08, 0.04

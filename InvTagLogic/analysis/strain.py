@@ -41,11 +41,10 @@ def unmeasured_axis(result: Result) -> int | None:
     grid = result.to_reference[0].grid
     if 1 in grid.shape:
         return grid.shape.index(1)
-    directions = [tag["direction_lps"] for series in result.info.get("series", []) for tag in series["tags"]]
-    if len(directions) < 2:
+    if result.info.get("through_plane_measured", True):
         return None
-    reach = np.abs(np.array(directions) @ grid.axes).max(0)
-    return int(reach.argmin()) if reach.min() < 0.1 else None
+    directions = [tag["direction_lps"] for series in result.info["series"] for tag in series["tags"]]
+    return int(np.abs(np.array(directions) @ grid.axes).max(0).argmin())
 
 
 def measures_of(result: Result) -> dict[str, Measure]:

@@ -12,6 +12,7 @@ from ..io.result import Result
 from .tissue import find_tissue, nearest_values
 
 VOXELS_AT_ONCE = 500_000
+VOXELS_READ = 200_000
 WINDOW_PERIODS = 0.5
 """The σ of the window in which a scan's tags are read."""
 LEGIBLE = 0.2
@@ -29,6 +30,14 @@ class TagLines:
         """From where the scan's header puts it to where it really was."""
         return Grid(grid.shape, np.array(self._series.get("alignment_lps", np.eye(4))) @ grid.affine)
 
+    def slice_axis(self, grid: Grid) -> int:
+        """The most blurred of the axes that the tags run along: the slices across it show them best."""
+        if 1 in grid.shape:
+            return grid.shape.index(1)
+        crossing = np.abs(np.array([tag["direction_lps"] for tag in self._series["tags"]]) @ grid.axes).max(0)
+        width_mm = np.array(self._series["psf_sigma_mm"]) + grid.spacing_mm / 2
+        return max((2, 1, 0), key=lambda axis: (crossing[axis] < 0.5, round(width_mm[axis])))
+
     def on_line(self, reference_mm: np.ndarray, grid: Grid, frame: int) -> np.ndarray:
         """Whether tissue that began at (..., 3) lies on the middle of a dark line, drawn for the voxels of `grid`."""
         on_line = np.zeros(reference_mm.shape[:-1], bool)
@@ -38,12 +47,13 @@ class TagLines:
             on_line |= np.abs(periods % 1 - 0.5) <= min(0.6 * voxel_mm / period_mm, 0.2)
         return on_line & nearest_values(self._tissue, reference_mm)
 
-    def missed_percent(self, scan: Volume, to_reference: Volume, frame: int, normal_lps: np.ndarray) -> float:
-        """The share of legibly tagged tissue in slices whose tags lie over a quarter period from the fitted lines."""
-        grid = self.aligned(scan.grid)
+    def missed_percent(self, scan: Volume, to_reference: Volume, frame: int) -> float:
+        """The share of legibly tagged tissue whose tags lie over a quarter period from the fitted lines."""
+        axis = self.slice_axis(scan.grid)
+        scan = _some_slices(scan, axis)
+        grid, in_plane = self.aligned(scan.grid), np.arange(3) != axis
         reference_mm = grid.all_positions()
         reference_mm += to_reference.sample(reference_mm)
-        in_plane = np.abs(normal_lps @ grid.axes) < 0.7
         image, in_tissue = np.abs(np.nan_to_num(scan.voxels)), nearest_values(self._tissue, reference_mm)
         legible, missed = np.zeros((2, *grid.shape), bool)
         for periods, period_mm in self._stripes(reference_mm, frame):
@@ -55,7 +65,8 @@ class TagLines:
             clear &= np.abs(wave) > 2 * np.abs(smooth(detail * np.exp(-1j * np.pi * periods)))
             legible |= clear
             missed |= clear & (wave.real < 0)
-        return 100 * float(missed.sum() / max(legible.sum(), 1))
+        # Where the tags have faded, the few voxels that pass as legible by chance must not count as all the tissue.
+        return 100 * float(missed.sum() / max(legible.sum(), in_tissue.sum() / 4, 1))
 
     def _stripes(self, reference_mm: np.ndarray, frame: int) -> list[tuple[np.ndarray, float]]:
         """For each tag, the count of bright stripes up to each position, and their period in mm."""
@@ -67,6 +78,16 @@ class TagLines:
             periods = across_mm / tag["spacing_mm"] + tag["phase_rad"] / (2 * np.pi)
             stripes.append((harmonic * periods, tag["spacing_mm"] / harmonic))
         return stripes
+
+
+def _some_slices(scan: Volume, axis: int) -> Volume:
+    """Evenly spread, with no more than `VOXELS_READ` in all."""
+    length, affine = scan.grid.shape[axis], scan.grid.affine.copy()
+    step = min(length, -(-scan.voxels.size // VOXELS_READ))
+    voxels = scan.voxels.take(range(step // 2, length, step), axis)
+    affine[:, 3] += affine[:, axis] * (step // 2)
+    affine[:, axis] *= step
+    return Volume(voxels, Grid(voxels.shape, affine))
 
 
 def _visible_harmonic(depth: float, fading: dict[str, float]) -> int:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections import defaultdict
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -32,13 +31,12 @@ class Map:
     scale: ColourScale
 
 
-@dataclass(eq=False)
+@dataclass(frozen=True, eq=False)
 class Scan:
     series: Series
     plane: Plane
     lines: TagLines
     pixels: int
-    white: float = 0.0
 
 
 class Pictures:
@@ -53,10 +51,11 @@ class Pictures:
         self.planes = [Plane.through(tissue.grid, axis, centre_mm) for axis in axes]
         self.scans = []
         for n, series in enumerate(study.series if study else ()):
-            plane = Plane.through(series.grid, _slice_axis(series.grid, result.info["series"][n]), centre_mm)
+            lines = TagLines(result, n, tissue)
+            plane = Plane.through(series.grid, lines.slice_axis(series.grid), centre_mm)
             periods = plane.size_mm.max() / min(tag["spacing_mm"] for tag in result.info["series"][n]["tags"])
             pixels = int(np.clip(PIXELS_PER_TAG * periods, PIXELS, 2 * PIXELS))
-            self.scans.append(Scan(series, plane, TagLines(result, n, tissue), pixels))
+            self.scans.append(Scan(series, plane, lines, pixels))
         self._white = _brightest(result.anatomy.voxels[::3, ::3, ::3])
         self._anatomy_error = self._extra(UNCERTAIN_ANATOMY)
         self.maps = self._choose_maps()
@@ -101,8 +100,7 @@ class Pictures:
 
         for n, scan in enumerate(self.scans):
             acquired = np.abs(scan.series.frames[frame][tuple(scan.plane.indices)])
-            scan.white = scan.white or _brightest(acquired)
-            self.frames[f"scan/{n}"].append(images.grey(acquired, scan.white))
+            self.frames[f"scan/{n}"].append(images.grey(acquired, _brightest(acquired)))
             pixels = scan.lines.aligned(scan.plane.pixels(scan.pixels))
             reference_mm = draw_cine(f"untagged/{n}", pixels)
             self.frames[f"lines/{n}"].append(images.lines(scan.lines.on_line(reference_mm, pixels, frame)))
@@ -138,15 +136,6 @@ class Pictures:
     def _extra(self, name: str) -> Volume | None:
         extra = self._result.extras[name]() if name in self._result.extras else None
         return extra if isinstance(extra, Volume) else None
-
-
-def _slice_axis(grid: Grid, series: dict[str, Any]) -> int:
-    """The most blurred of the axes that the tags run along: the slice in which they are sharpest."""
-    if 1 in grid.shape:
-        return grid.shape.index(1)
-    crossing = np.abs(np.array([tag["direction_lps"] for tag in series["tags"]]) @ grid.axes).max(0)
-    width_mm = np.array(series["psf_sigma_mm"]) + grid.spacing_mm / 2
-    return max((2, 1, 0), key=lambda axis: (crossing[axis] < 0.5, round(width_mm[axis])))
 
 
 def _brightest(values: np.ndarray) -> float:

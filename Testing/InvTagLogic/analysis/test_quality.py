@@ -69,12 +69,24 @@ def test_a_series_that_disagrees_is_named_as_the_one_cause():
     assert "30% of the signal of series j" in warning
 
 
-def test_a_slip_casts_doubt_on_the_frames_after_it():
-    result = moving(1, 2, 3)
+@pytest.mark.parametrize(
+    ("missed_mm", "expected"),
+    [(4.5, "frames 0 and 1 good; frames 2 and 3 doubtful (tracking slipped)"), (0, "frames 0 to 3 good")],
+)
+def test_a_slip_needs_tags_off_their_lines_and_casts_doubt_on_later_frames(missed_mm, expected):
+    result, part = moving(1, 2, 3), CUBE.all_positions()[..., 1] > 12
+    misfit, study = misfit_of(result), study_of(result)
+    misfit[2][0] = with_residual(misfit[2][0], 0.3 * part)
+    study.series[0].frames[2][part] = study_of(moving(2 + missed_mm)).series[0].frames[1][part]
+    assert checks(result, misfit, study) == f"Checks: {expected}."
+
+
+def test_a_rough_anatomy_under_faint_tags_is_no_slip():
+    result = moving(1)
     misfit = misfit_of(result)
-    misfit[2][0] = with_residual(misfit[2][0], 0.3 * (CUBE.all_positions()[..., 1] > 12))
-    assert checks(result, misfit) == "Checks: frames 0 and 1 good; frames 2 and 3 doubtful (tracking slipped)."
-    assert "in frame 2, and may stay off in frame 3" in result.info["warnings"][0]
+    faint = Volume(0.08 * result.cine[1].voxels, CUBE)
+    misfit[1][0] = replace(with_residual(misfit[1][0], 0.07), tag_signal=faint)
+    assert checks(result, misfit) == "Checks: frames 0 and 1 good."
 
 
 def test_folds_are_found_and_leave_the_strain_finite():
@@ -96,6 +108,12 @@ def test_a_slice_is_judged_by_its_tags_and_not_by_the_blood_in_it(tracked_mm, ve
     misfit = misfit_of(result)
     misfit[1] = [with_residual(one, 0.6 * blood) for one in misfit[1]]
     assert checks(result, misfit, study).endswith(f"1 {verdict}.")
+
+
+def test_a_slice_that_fits_nowhere_is_flagged():
+    result = moving(1, grid=SLICE)
+    first, second = misfit_of(result)
+    assert checks(result, [first, [with_residual(one, 0.25) for one in second]]).endswith("1 doubtful (poor fit).")
 
 
 def test_tables_and_the_terminal_repeat_a_doubt(tmp_path, capsys):

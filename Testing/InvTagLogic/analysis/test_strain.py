@@ -119,6 +119,7 @@ def test_a_slice_has_in_plane_strain_only():
 def test_a_stack_with_two_tag_directions_has_no_shear_between_its_slices():
     result = result_of(twist(0.01))
     del result.info["series"][2]
+    result.info["through_plane_measured"] = False
     assert np.abs(in_tissue(result, "max_principal")).max() < STORED
 
 
