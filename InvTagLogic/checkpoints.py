@@ -15,3 +15,16 @@ class Checkpoints(Protocol):
         """The arrays saved for a stage, or None if it never finished."""
 
     def save(self, stage: str, arrays: Mapping[str, np.ndarray]) -> None: ...
+
+
+class MemoryCheckpoints:
+    """Lasts for one call, so that a run that must change device keeps its finished stages."""
+
+    def __init__(self) -> None:
+        self._stages: dict[str, dict[str, np.ndarray]] = {}
+
+    def load(self, stage: str) -> dict[str, np.ndarray] | None:
+        return self._stages.get(stage)
+
+    def save(self, stage: str, arrays: Mapping[str, np.ndarray]) -> None:
+        self._stages[stage] = dict(arrays)

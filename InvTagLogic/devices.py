@@ -2,9 +2,15 @@
 
 from __future__ import annotations
 
+import ctypes
+import gc
 import os
+import platform
 import re
+from collections.abc import Callable
+from typing import TypeVar
 
+import psutil
 import torch
 import torch.nn.functional as F
 
@@ -12,6 +18,9 @@ from .errors import InputError
 
 # On Linux, torch then asks for huge pages; fresh volumes otherwise spend a tenth of a run on page faults.
 os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
+
+Solved = TypeVar("Solved")
+M_TRIM_THRESHOLD, M_MMAP_MAX = -1, -4
 
 
 def choose_device(name: str) -> torch.device:
@@ -34,7 +43,8 @@ def _fault(name: str) -> str | None:
         where = torch.zeros(1, 2, 2, 2, 3, device=name, requires_grad=True)
         filtered = F.conv3d(volume, torch.ones(1, 1, 3, 3, 3, device=name), padding=1)
         sampled = F.grid_sample(filtered, where, padding_mode="border", align_corners=True)
-        total = (sampled @ sampled).cos().sum()
+        flat = F.grid_sample(sampled[0], where[0, :1, :, :, :2], padding_mode="border", align_corners=True)
+        total = torch.fft.fftn(flat @ flat).real.cos().sum()
         total.backward()
         total.item()
     except (RuntimeError, AssertionError) as error:
@@ -49,3 +59,35 @@ def fast_precision(device: torch.device) -> torch.dtype:
     else:
         native = device.type == "cpu" and getattr(torch.cpu, "_is_avx512_bf16_supported", lambda: False)()
     return torch.bfloat16 if native else torch.float32
+
+
+def free_bytes(device: torch.device) -> float:
+    if device.type == "cuda":
+        return float(torch.cuda.mem_get_info(device)[0])
+    return float(psutil.virtual_memory().available)  # an Apple GPU shares the computer's memory
+
+
+def with_fallbacks(solve: Callable[[torch.device, bool], Solved], device: torch.device) -> tuple[Solved, list[str]]:
+    """`solve(device, is_frugal)`. A GPU that runs out of memory tries frugally, and then gives way to the CPU.
+
+    The list says in sentences what happened.
+    """
+    notes = [[], [f"The device {device} ran out of memory, so the anatomy was fitted to fewer frames."]]
+    for is_frugal in (False, True) if device.type != "cpu" else ():
+        try:
+            return solve(device, is_frugal), notes[is_frugal]
+        except RuntimeError as error:
+            if "out of memory" not in str(error):
+                raise
+        gc.collect()
+        torch.cuda.empty_cache()
+    note = f"The device {device} ran out of memory, so the run finished on the CPU."
+    return solve(torch.device("cpu"), False), [note] if device.type != "cpu" else []
+
+
+def reuse_freed_memory() -> None:
+    """For a process of our own. glibc gives each freed volume back to the system, and the next must be paged in."""
+    if platform.libc_ver()[0] == "glibc":
+        libc = ctypes.CDLL(None)
+        libc.mallopt(M_MMAP_MAX, 0)
+        libc.mallopt(M_TRIM_THRESHOLD, 2**31 - 1)

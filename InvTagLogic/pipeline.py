@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,10 +13,11 @@ import torch
 
 from . import __version__
 from .analysis.annotate import annotate
-from .checkpoints import Checkpoints
-from .devices import choose_device
+from .checkpoints import Checkpoints, MemoryCheckpoints
+from .devices import choose_device, with_fallbacks
 from .errors import InputError
 from .io.result import Result
+from .io.result_folder import load_result
 from .io.study import Study
 from .lazy import LazySequence
 from .priors.prior import load_prior
@@ -26,7 +28,9 @@ from .solver.outputs import misfit_of, result_of
 from .solver.presets import PRESETS
 from .solver.run import Run
 from .solver.scans import THICK_RATIO, Scans
+from .solver.warm_start import check_start
 
+FRUGAL_FRAMES = 3
 IN_PLANE_ONLY = (
     "The tags lie in the plane of the slices, so through-plane motion was not measured. Motion and strain are "
     "in-plane only."
@@ -43,13 +47,14 @@ def reconstruct(
     prior: str | Path | None = None,
     overrides: Mapping[str, Any] | None = None,
     uncertainty: bool = False,
+    start: Result | str | Path | None = None,
     progress: ProgressCallback | None = None,
     checkpoints: Checkpoints | None = None,
 ) -> Result:
     """Recover the anatomy, a tag-free cine, the motion and the blur from tagged scans.
 
     `tag_spacing_mm` is only a hint. `prior` is a name or a file. `overrides` changes settings of the preset by name.
-    Scans that cannot be used raise `InputError`.
+    `start` is an earlier result of the same scans, or its folder. Scans that cannot be used raise `InputError`.
     """
     started = time.monotonic()
     if preset not in PRESETS:
@@ -59,22 +64,35 @@ def reconstruct(
         chosen = chosen.with_uncertainty()
     # The head prior knows volumes. Slices show hearts and tongues, and no depth.
     prior = prior or ("tv" if _is_slices(study) else chosen.prior)
+    if isinstance(start, str | Path):
+        start = load_result(start)
+    if start is not None:
+        check_start(start, study)
+
+    def solve(device: torch.device, is_frugal: bool) -> Run:
+        frames = min(chosen.anatomy_frames, FRUGAL_FRAMES) if is_frugal else chosen.anatomy_frames
+        preset, denoiser = replace(chosen, anatomy_frames=frames), load_prior(prior, device, is_frugal)
+        run = Run(Scans(study, device), preset, denoiser, seed, tag_spacing_mm, Estimate(device), start)
+        run_steps(run, progress, checkpoints)
+        return run
+
+    if checkpoints is None and where.type != "cpu":
+        checkpoints = MemoryCheckpoints()
     torch.set_flush_denormal(True)
     try:
-        run = Run(Scans(study, where), chosen, load_prior(prior, where), seed, tag_spacing_mm, Estimate(where))
-        run_steps(run, progress, checkpoints)
+        run, fallbacks = with_fallbacks(solve, where)
     finally:
         torch.set_flush_denormal(False)
     if progress is not None:
-        progress(Progress("Measuring strain and quality", 1.0, str(where)))
+        progress(Progress("Measuring strain and quality", 1.0, str(run.device)))
     result = result_of(run)
     settings = {"preset": preset, "seed": seed, "tag_spacing_mm": tag_spacing_mm, "prior": Path(prior).name}
     result.info |= {
         "version": __version__,
-        "settings": settings | {"uncertainty": uncertainty} | chosen.settings(),
-        "device": str(where),
+        "settings": settings | {"uncertainty": uncertainty, "warm_start": start is not None} | run.preset.settings(),
+        "device": str(run.device),
         "frame_times_ms": None if study.frame_times_ms is None else list(study.frame_times_ms),
-        "warnings": [*study.warnings, *([] if result.info["through_plane_measured"] else [IN_PLANE_ONLY])],
+        "warnings": [*study.warnings, *fallbacks, *([] if result.info["through_plane_measured"] else [IN_PLANE_ONLY])],
     }
     annotate(result, study, LazySequence(study.frame_count, partial(misfit_of, run)))
     run.forget()

@@ -25,13 +25,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_inputs(parser)
     parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="the result folder to write")
     add_settings(parser)
+    parser.add_argument(
+        "--start", type=Path, metavar="DIR", help="start from a result of the same scans, such as a preview"
+    )
     parser.add_argument("--progress", choices=STYLES, default="bar", help="json writes one event per line to stdout")
     parser.add_argument("--overwrite", action="store_true", help="replace a result that is already in DIR")
 
 
 def run(args: argparse.Namespace) -> int:
+    settings = settings_from(args) | ({} if args.start is None else {"start": str(args.start)})
     with ProgressOutput(args.progress) as output:
-        reconstruct_into(args.out, partial(study_from, args), settings_from(args), args.device, args.overwrite, output)
+        reconstruct_into(args.out, partial(study_from, args), settings, args.device, args.overwrite, output)
     return 0
 
 
@@ -57,9 +61,11 @@ def reconstruct_into(
 def _solve_and_write(
     study: Study, settings: dict[str, Any], device: str, folder: OutputFolder, output: ProgressOutput
 ) -> dict[str, Any]:
+    from ..devices import reuse_freed_memory
     from ..io.disk_checkpoints import DiskCheckpoints, run_key
     from ..pipeline import reconstruct
 
+    reuse_freed_memory()
     checkpoints = DiskCheckpoints(folder.checkpoint_folder, run_key(study, settings))
     if checkpoints.has_work:
         output.note("Resuming from the last finished stage.")

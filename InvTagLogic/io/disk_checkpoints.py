@@ -54,6 +54,7 @@ def run_key(study: Study, settings: Mapping[str, Any]) -> str:
     prior = Path(settings.get("prior") or "")
     facts = {
         "settings": {**settings, "prior": _file_digest(prior)} if prior.is_file() else dict(settings),
+        "start": [_file_digest(file) for file in Path(settings.get("start") or _PACKAGE).glob("result.json")],
         "engine": [_file_digest(file) for file in _engine_files()],
         "times": study.frame_times_ms,
         "series": [

@@ -46,7 +46,7 @@ class VelocityNetwork:
 
     def initial_weights(self, seed: int) -> Tensor:
         """Weights that give no motion."""
-        weights = torch.zeros(sum(shape.numel() for shape in self._shapes))
+        weights = torch.zeros(sum(shape.numel() for shape in self._shapes), device="cpu")
         self.split(weights)[1].normal_(std=0.5, generator=torch.Generator().manual_seed(seed))
         return weights.to(self.device)
 

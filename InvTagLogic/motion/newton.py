@@ -68,7 +68,7 @@ class MotionModel:
         self._rigid_freedom = as_tensor(block_diag(across if across.any() else np.eye(3), np.eye(3) - across), device)
 
     def halfway(self, guess: Guess) -> Tensor:
-        return self.flow.halfway(self.network(guess.weights).velocity_mm)
+        return self.flow.halfway(torch.tensordot(self._measured, self.network(guess.weights).velocity_mm, 1))
 
     def origins_mm(self, guess: Guess, halfway: Tensor | None = None) -> Tensor:
         """φ on the nodes."""

@@ -11,7 +11,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..devices import fast_precision
+from ..devices import fast_precision, free_bytes
 from ..errors import InputError
 from .medforj import is_medforj_file, load_medforj
 from .network import DiffusionUNet
@@ -19,7 +19,9 @@ from .total_variation import TotalVariation
 from .weights_file import load_network
 
 SHIPPED = Path(__file__).parent / "weights"
-TILE_SIDE, TILE_OVERLAP = 256, 16
+TILE_SIDE, FRUGAL_TILE_SIDE, TILE_OVERLAP = 256, 64, 16
+BYTES_PER_VOXEL = 600
+"""Four times what the network takes, which leaves room for the solver."""
 
 
 class Prior(Protocol):
@@ -70,7 +72,7 @@ class DiffusionPrior:
         return clean[0, 0][tuple(slice(n) for n in noisy.shape)].flip(mirrored)
 
 
-def load_prior(name_or_file: str | Path, device: torch.device) -> Prior:
+def load_prior(name_or_file: str | Path, device: torch.device, is_frugal: bool = False) -> Prior:
     if name_or_file == "tv":
         return TotalVariation()
     if name_or_file == "medforj":
@@ -82,4 +84,7 @@ def load_prior(name_or_file: str | Path, device: torch.device) -> Prior:
         raise InputError(f"There is no prior '{name_or_file}'. Choose {names}, or a file made by 'invtag train-prior'.")
     if is_medforj_file(path):
         return load_medforj(path, device)
-    return DiffusionPrior(load_network(path), device)
+    # On a CPU the tiles are fixed, so that the result does not depend on what else is running.
+    side = TILE_SIDE if device.type == "cpu" else int((free_bytes(device) / BYTES_PER_VOXEL) ** (1 / 3))
+    side = FRUGAL_TILE_SIDE if is_frugal else min(max(side, FRUGAL_TILE_SIDE), TILE_SIDE)
+    return DiffusionPrior(load_network(path), device, side)

@@ -84,7 +84,7 @@ def smooth_start(run: Run) -> Tensor:
         lattice = view.samples.covering(view.samples.spacing_mm.clip(4.0))
         sigmas = (0.45 * max(tag.spacing_mm for tag in view.model.tags) / view.samples.spacing_mm).clip(0.5)
         smooth = between(view.samples, lattice, lambda at, n, a, by=sigmas: gaussian_matrix(at, n, by[a]), run.device)  # type: ignore[misc]
-        angles = torch.linspace(0, 2 * np.pi, 65)[1:]
+        angles = torch.linspace(0, 2 * np.pi, 65, device="cpu")[1:]
         level = view.model.gain * np.prod([float(tag.profile(angles).abs().mean()) for tag in view.model.tags])
         scan = smooth(read_cropped(run, 0, s).nan_to_num().abs()) / level
         total.append(Resampler(lattice, model.region, run.device, linear=True)(scan[None])[0])

@@ -17,6 +17,7 @@ from .estimate import Update
 from .marginal import MarginalFit
 from .run import Run
 from .unknowns import Unknown, unknowns_of
+from .warm_start import earlier_blur
 
 CLEARLY_BETTER = 0.9
 ROUGH_SIDE = 34
@@ -59,24 +60,30 @@ def _fitted(
     run: Run, scans: list[Tensor], series: list[SeriesModel], blocks: list[Grid], unknowns: list[Unknown]
 ) -> list[SeriesModel]:
     """Most steps are taken on a small block, and the last few on a larger one."""
-    steps = run.preset.calibration_steps
-    fit = MarginalFit(scans, series, blocks[0], run.seed)
-    fit.fit(unknowns, steps, (0, 2, 5))
-    run.report(0.5)
-    # A scanner takes the magnitude after the blur. The paper's model takes it before, and so do its simulations.
-    magnitude = run.scans.are_magnitudes
-    if magnitude and max(tag.depth for model in fit.series for tag in model.tags) > 0.52:
-        other = fit.with_other_magnitude()
-        for one in (fit, other):
-            one.fit(unknowns, 3)
-        if _typical_error(other) < CLEARLY_BETTER * _typical_error(fit):
-            fit = other
-    if np.prod(blocks[1].shape) > 1.5 * np.prod(blocks[0].shape):
-        spectrum, fit = fit.spectrum, MarginalFit(scans, fit.series, blocks[1], run.seed)
-        fit.spectrum = spectrum
-        fit.fit(unknowns, (steps + 1) // 2)
+    steps, magnitude = run.preset.calibration_steps, run.scans.are_magnitudes
+    if run.start is not None:
+        fit = MarginalFit(scans, earlier_blur(run, run.start, series), blocks[1], run.seed)
+        fit.fit(unknowns, steps, (0, 2))
+    else:
+        fit = _rough_fit(MarginalFit(scans, series, blocks[0], run.seed), unknowns, steps, magnitude)
+        run.report(0.5)
+        if np.prod(blocks[1].shape) > 1.5 * np.prod(blocks[0].shape):
+            spectrum, fit = fit.spectrum, MarginalFit(scans, fit.series, blocks[1], run.seed)
+            fit.spectrum = spectrum
+            fit.fit(unknowns, steps, (0, 3))
     pairs = zip(scans, fit.series, strict=True)
     return [replace(model, rician=magnitude and _has_noise_floor(scan, model)) for scan, model in pairs]
+
+
+def _rough_fit(fit: MarginalFit, unknowns: list[Unknown], steps: int, are_magnitudes: bool) -> MarginalFit:
+    """A scanner takes the magnitude after the blur, and the paper's model before it. The better fit tells which."""
+    fit.fit(unknowns, steps, (0, 2))
+    if not are_magnitudes or max(tag.depth for model in fit.series for tag in model.tags) < 0.52:
+        return fit
+    other = fit.with_other_magnitude()
+    for one in (fit, other):
+        one.fit(unknowns, 3)
+    return other if _typical_error(other) < CLEARLY_BETTER * _typical_error(fit) else fit
 
 
 def _typical_error(fit: MarginalFit) -> float:

@@ -93,7 +93,7 @@ class CoarseFit:
                 predicted = predicted.square_().add_(1.2 * floor**2).sqrt_()
             self.scans[s] += coarse[s] - view.reduce(predicted)
 
-    def mismatch(self, origins_mm: Tensor, fading: Sequence[Fading]) -> float:
+    def mismatch(self, origins_mm: Tensor | None, fading: Sequence[Fading]) -> float:
         """The share of the scans' energy that a motion leaves unexplained."""
         predictions = self.operator(origins_mm, fading)(self.coarse.anatomy, self.coarse.knots)
         parts = list(zip(self.scans, predictions, self.usable(origins_mm), strict=True))

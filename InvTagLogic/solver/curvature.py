@@ -33,4 +33,4 @@ def fineness(like: Tensor) -> Tensor:
 
 def white_noise(shape: tuple[int, ...], generator: torch.Generator, device: torch.device) -> Tensor:
     """Drawn on the CPU, so that a seed means the same on every device."""
-    return torch.randn(shape, generator=generator).to(device)
+    return torch.randn(shape, generator=generator, device="cpu").to(device)

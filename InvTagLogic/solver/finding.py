@@ -47,14 +47,15 @@ def with_tags(run: Run, index: int) -> SeriesModel:
 
     run.report(index / len(run.scans.series))
     hint_mm = run.tag_spacing_hint_mm or scan.series.tag_spacing_hint_mm
-    tags = find_tags(LazySequence(run.scans.frame_count, volume), hint_mm, run.seed)
+    tags, across_mm = find_tags(LazySequence(run.scans.frame_count, volume), hint_mm, run.seed)
     if not tags:
         raise InputError(
             f"The first frame of {scan.label} shows no tags. Give tagged scans whose first frame follows the "
             f"tagging pulse, with a spacing of {SPACING_RANGE_MM[0]:g} to {SPACING_RANGE_MM[1]:g} mm."
         )
-    in_plane_mm = 0.4 if any(scan.slab_mm) else 1.0
-    psf = Psf(tuple(slab / 12**0.5 if slab else in_plane_mm for slab in scan.slab_mm), scan.slab_mm)
+    is_across = np.abs(np.array([tag.direction_lps for tag in tags]) @ scan.grid.axes).max(0) > 0.7
+    thin_mm = np.full(3, 0.4) if any(scan.slab_mm) else np.where(is_across, max(across_mm, 0.4), 1.5)
+    psf = Psf(tuple(np.where(scan.slab_mm, np.divide(scan.slab_mm, 12**0.5), thin_mm).tolist()), scan.slab_mm)
     # No scanner is free of noise, so a scan without any follows the paper's model.
     is_scanned = run.scans.are_magnitudes and rough_noise(run.scans.read(index, 0).nan_to_num_()) > 0.002
     return SeriesModel(scan.grid, psf, tags, noise=0.015, magnitude_last=is_scanned)

@@ -56,7 +56,7 @@ def run_steps(run: Run, progress: ProgressCallback | None, checkpoints: Checkpoi
             if checkpoints:
                 checkpoints.save(key, update)
         run.estimate.apply(update, frame)
-        if "origins_mm" not in update:
+        if update and "origins_mm" not in update:
             run.forget()
         if frame != (plan[number + 1][1] if number + 1 < len(plan) else 0):
             report(stage, number, 1.0, frame)

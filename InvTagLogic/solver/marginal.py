@@ -29,6 +29,7 @@ INSET_MM = 7.0
 LEAST_NOISE = 0.01
 """Cleaner scans get noise added up to this. They would stall the solves, and blame the blur for the model's errors."""
 PROBES = 1
+SPECTRUM_REACH = 1.2
 USUAL_PRECISION = 500.0
 SOLVE_STEPS, INFORMATION_STEPS = 24, 12
 KNOTS = np.log([0.02, 0.06, 0.12, 0.2, 0.3, 0.45, 0.8])
@@ -78,25 +79,25 @@ class MarginalFit:
 
     def fit(self, unknowns: Sequence[Unknown], steps: int, informed: Container[int] = (0,)) -> None:
         """Newton steps. The information, which costs three times what a step does, is renewed at those `informed`."""
-        information, last, pace = None, None, 1.0
+        reach = np.r_[[unknown.reach for unknown in unknowns], np.full(len(self.spectrum), SPECTRUM_REACH)]
+        information, last, caution = np.zeros(0), np.zeros(len(reach)), np.zeros(len(reach))
         for number in range(steps):
             score, found = self._score(unknowns, with_information=number in informed)
             information = information if found is None else found
-            assert information is not None
-            step = self._newton_step(unknowns, score, information)
-            if last is not None:
-                pace = (
-                    0.6 * pace if step @ information @ last < -0.5 * last @ information @ last else min(1.0, 1.3 * pace)
-                )
-            last = pace * step
+            step = self._newton_step(unknowns, score, information, reach)
+            # The information is only rough. A number that swings back by much of its last step is stiffened.
+            swings = (step * last < -0.5 * last**2) & (np.abs(last) > 0.04 * reach)
+            caution = np.where(swings, 2 * caution + 0.7, caution / 3)
+            last = self._newton_step(unknowns, score, information + np.diag(caution * information.diagonal()), reach)
             for unknown, change in zip(unknowns, last, strict=False):
                 self.series[unknown.series] = unknown.changed(self.series[unknown.series], change)
             self.spectrum = self.spectrum + last[len(unknowns) :]
-            if all(abs(s) < 0.04 * u.reach for u, s in zip(unknowns, step, strict=False)):
+            if all(abs(s) < 0.04 * u.reach for u, s in zip(unknowns, step, strict=False) if u.name != "noise"):
                 break
 
-    def _newton_step(self, unknowns: Sequence[Unknown], score: np.ndarray, information: np.ndarray) -> np.ndarray:
-        reach = np.r_[[unknown.reach for unknown in unknowns], np.full(len(self.spectrum), 1.2)]
+    def _newton_step(
+        self, unknowns: Sequence[Unknown], score: np.ndarray, information: np.ndarray, reach: np.ndarray
+    ) -> np.ndarray:
         low, high = -reach, reach.copy()
         score, information = score.copy(), information.copy()
         for n, unknown in enumerate(unknowns):
@@ -175,8 +176,8 @@ class MarginalFit:
             x = posterior_mean(back(effects), INFORMATION_STEPS)
             left = [(d - g) * w.sqrt() for d, g, w in zip(effects, forward(x), weights, strict=True)]
             rows.append(torch.cat([part.flatten() for part in (*left, x * (2 / variance).sqrt())]))
-        matrix = torch.stack(rows).cpu().double()
-        return score, (matrix @ matrix.T).numpy()
+        matrix = torch.stack(rows).cpu().numpy().astype(float)
+        return score, matrix @ matrix.T
 
     def _signed(self, s: int, part: BlockSeries, flat: Tensor) -> Tensor:
         model, scan = self.series[s], self._scans[s]

@@ -31,7 +31,7 @@ MOST_CLARITY = 2.0
 """So that bright fat does not outvote the wall that slides along it."""
 OUTLIER_RAD = 1.0
 STILL_RAD, SLIDING_MM = 0.7, 2.0
-SLIDING_PERIODS, NEAR_SHARE = 1.2, 0.002
+SLIDING_PERIODS, NEAR_SHARE, LEAST_STILL_SHARE = 1.2, 0.002, 0.3
 
 
 def in_plane(grid: Grid, normal: Sequence[float] | None, length_mm: float) -> np.ndarray:
@@ -66,7 +66,7 @@ class PrintedPhase:
 
 def _harmonic(tag: Tag, fading: Fading) -> int:
     """The magnitude of a deep tag shows at twice its frequency."""
-    profile = fading(tag.profile(torch.linspace(0, 2 * np.pi, 33)[:-1])).abs().numpy()
+    profile = fading(tag.profile(torch.linspace(0, 2 * np.pi, 33, device="cpu")[:-1])).abs().numpy()
     _, first, second, *_ = np.abs(np.fft.rfft(profile))
     return 1 + int(second > 1.5 * first)
 
@@ -98,13 +98,15 @@ class PhaseFit(CoarseFit):
         before = self._run.estimate.frames[self._frame - 1]
         origins_mm = as_tensor(before.origins_mm, model.device)
         for s, fading in enumerate(before.fading):
-            at_rest = sum(lead.square() for _, lead, _ in self._phases(model.rest_mm, s, fading))
-            still = torch.exp(-self._windows[s](torch.as_tensor(at_rest)) / STILL_RAD**2)
+            at_rest = torch.stack([lead.square() for _, lead, _ in self._phases(model.rest_mm, s, fading)]).sum(0)
+            still = torch.exp(-self._windows[s](at_rest) / STILL_RAD**2)
             clarity = torch.stack([clarity for *_, clarity in self._phases(origins_mm, s, fading)]).amin(0)
             travel_mm = self._to_samples[s](origins_mm - model.rest_mm).norm(dim=0)
             moving = clarity.clamp(max=1) * (1 - still) * (travel_mm / SLIDING_MM).clamp(max=1).square()
             near = window(SLIDING_PERIODS * self.periods[s], moving)(moving)
-            says.append(1 / (1 + (still * near / NEAR_SHARE).square()))
+            # Where nearly everything moves, a still spot is only a knot of one smooth motion.
+            has_still_tissue = (still * clarity).sum() > LEAST_STILL_SHARE * clarity.sum()
+            says.append(1 / (1 + (still * near * has_still_tissue / NEAR_SHARE).square()))
         return says
 
     def _phases(self, origins_mm: Tensor, s: int, fading: Fading) -> list[tuple[Tensor, Tensor, Tensor]]:
@@ -132,7 +134,7 @@ class PhaseFit(CoarseFit):
             for (angle, lead, _), clarity in zip(found, clarities, strict=True)
         ]
 
-    def mismatch(self, origins_mm: Tensor, fading: Sequence[Fading]) -> float:
+    def discord(self, origins_mm: Tensor, fading: Sequence[Fading]) -> float:
         """Lower for a motion that lays more clear lines on the printed ones."""
         phases = [phase for s, one in enumerate(fading) for phase in self._phases(origins_mm, s, one)]
         return -sum(float((clarity * lead.cos()).sum()) for _, lead, clarity in phases)

@@ -24,9 +24,12 @@ class Preset:
     schedule: tuple[Phase, ...]
     prior: str = "head"
 
+    node_mm: float = 6.0
+    squarings: int = 6
+
     calibration_side: int = 52
     """In voxels, of the block in which blur and noise are fitted."""
-    calibration_steps: int = 8
+    calibration_steps: int = 6
 
     first_rounds: int = 3
     """Of three least-squares steps each, for the anatomy of the first frame."""
@@ -39,8 +42,6 @@ class Preset:
     anatomy_frames: int = 6
     """At most so many frames, evenly spread, go into the anatomy."""
 
-    node_mm: float = 6.0
-    squarings: int = 6
     coarse_mm: float = 2.0
     tracking_steps: int = 6
     """Of Gauss-Newton for a frame, at most."""
@@ -80,7 +81,13 @@ class Preset:
         return replace(self, schedule=(*self.schedule, Phase(("uncertainty",))))
 
     def settings(self) -> dict[str, Any]:
-        return {part.name: getattr(self, part.name) for part in fields(self) if part.name not in ("schedule", "prior")}
+        """Those that this preset's steps use."""
+        names = [part.name for part in fields(self)]
+        shared, own, paper = names.index("node_mm"), names.index("calibration_side"), names.index("loops")
+        is_paper = any(phase.looped for phase in self.schedule)
+        return {
+            name: getattr(self, name) for name in names[shared:own] + (names[paper:] if is_paper else names[own:paper])
+        }
 
     def _parsed(self, name: str, value: Any) -> Any:
         if name not in (known := self.settings()):
@@ -102,7 +109,7 @@ PRESETS = {
     "preview": Preset(
         (Phase(("find_series", "fit_blur", "first_anatomy")), Phase(("track",), "each")),
         calibration_side=32,
-        calibration_steps=5,
+        calibration_steps=3,
         first_rounds=2,
         coarse_mm=2.5,
         tracking_steps=3,

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 import torch
 
+from ..io.result import Result
 from ..priors.prior import Prior
 from .estimate import Estimate
 from .presets import Preset
@@ -24,6 +25,7 @@ class Run:
     seed: int
     tag_spacing_hint_mm: float | None
     estimate: Estimate
+    start: Result | None = None
     report: Callable[[float], None] = lambda share: None
     """Hears how much of the present step is done."""
     _kept: dict[Any, Any] = field(default_factory=dict)

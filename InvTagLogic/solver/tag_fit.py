@@ -74,8 +74,8 @@ def fit_phase(scan: Volume, cycles_per_mm: np.ndarray, harmonic: int) -> Tag:
     return replace(carrier, spacing_mm=harmonic * carrier.spacing_mm, phase_rad=carrier.phase_rad / harmonic)
 
 
-def fit_profile(scan: Volume, tag: Tag, seed: int) -> Tag:
-    """Depth, order and phase, by differential evolution on the mean intensity at each phase of the tag."""
+def fit_profile(scan: Volume, tag: Tag, seed: int) -> tuple[Tag, float]:
+    """Depth, order, phase and the blur across the lines in mm, by differential evolution on the tag's mean profile."""
     steps = (_angle_on(tag, scan.grid) * (PHASE_BINS / (2 * np.pi))).round_()
     bins = steps.long().remainder_(PHASE_BINS).flatten().numpy()
     counts = np.bincount(bins, minlength=PHASE_BINS)
@@ -89,7 +89,7 @@ def fit_profile(scan: Volume, tag: Tag, seed: int) -> Tag:
         )[0]
     )
     shares = counts / counts.sum()
-    best, least = tag, np.inf
+    best, least, blur_mm = tag, np.inf, 0.0
     for order in ORDERS:
         found = optimize.differential_evolution(
             _profile_misfit,
@@ -108,9 +108,10 @@ def fit_profile(scan: Volume, tag: Tag, seed: int) -> Tag:
             # The phase of the peak is far more exact; the profile only says which of its two meanings holds.
             phase_rad = tag.phase_rad + np.pi * float(np.rint(found.x[1] / np.pi))
             best, least = replace(tag, depth=float(found.x[0]), phase_rad=phase_rad, order=order), found.fun
+            blur_mm = float(found.x[2] * tag.spacing_mm)
         if least < GOOD_ENOUGH**2:
             break
-    return best
+    return best, blur_mm
 
 
 def _profile_misfit(

@@ -79,21 +79,25 @@ def _vertex(spectrum: np.ndarray, index: np.ndarray) -> np.ndarray:
     return shift
 
 
-def find_tags(frames: Sequence[Volume], hint_mm: float | None, seed: int) -> tuple[Tag, ...]:
-    """The tags of a series' first frame: none, one for lines or two for a grid. Later frames settle the spacing."""
+def find_tags(frames: Sequence[Volume], hint_mm: float | None, seed: int) -> tuple[tuple[Tag, ...], float]:
+    """The tags of a series' first frame: none, one for lines or two for a grid. Later frames settle the spacing.
+
+    With them comes a first guess at the blur across the lines, in mm.
+    """
     first = frames[0]
     peaks = spectral_peaks(first)
     if hint_mm is not None:
         near = [peak for peak in peaks if any(abs(np.log(h * peak.period_mm / hint_mm)) < 0.2 for h in (1, 2))]
         peaks = near or peaks
     if not peaks:
-        return ()
+        return (), 0.0
     crossing = [peak for peak in peaks if abs(peak.cosine(peaks[0])) < 0.5 and peak.height > peaks[0].height / 4]
     later = [frames[n] for n in sorted({1, min(2, len(frames) - 1), len(frames) - 1})]
     later_peaks = [spectral_peaks(frame) for frame in later]
     # Tagged tissue brightens as it recovers. A CSPAMM difference has no such part, and only dims.
     is_subtracted = later[-1].voxels.mean() < 0.8 * first.voxels.mean()
     tags: list[Tag] = []
+    blur_mm = 0.0
     for peak in [peaks[0], *crossing[:1]]:
         # The strongest peak gives the cleanest phase, but the magnitude of deep tags puts it at twice their frequency.
         harmonic = 2 if _has_half(peak, peaks, later_peaks) else 1
@@ -102,13 +106,13 @@ def find_tags(frames: Sequence[Volume], hint_mm: float | None, seed: int) -> tup
         spacing_mm = harmonic * peak.period_mm
         if spacing_mm < SPACING_RANGE_MM[0] or any(abs(np.log(spacing_mm / tag.spacing_mm)) > 0.4 for tag in tags):
             break
-        tags.append(fit_profile(first, fit_phase(first, peak.cycles_per_mm, harmonic), seed))
+        tag, blur_mm = fit_profile(first, fit_phase(first, peak.cycles_per_mm, harmonic), seed)
+        tags.append(tag)
     # The same pulses print both ways of a grid, and blur can hide their order in one.
-    sharpest = max(tags, key=lambda tag: tag.order, default=None)
-    return tuple(
-        t if sharpest is None or t.order == sharpest.order else replace(t, order=sharpest.order, depth=sharpest.depth)
-        for t in tags
-    )
+    if len(tags) == 2 and tags[0].order != tags[1].order:
+        sharpest = max(tags, key=lambda one: one.order)
+        tags = [replace(one, order=sharpest.order, depth=sharpest.depth) for one in tags]
+    return tuple(tags), blur_mm
 
 
 def _has_half(peak: Peak, peaks: list[Peak], later: list[list[Peak]]) -> bool:

@@ -17,9 +17,12 @@ from .estimate import FrameMotion, Update
 from .fading_fit import FadingFit, polish_fading, search_fading
 from .phase_fit import PhaseFit
 from .run import Run
+from .warm_start import earlier_motion
 
 MOMENTUM = 0.8
 SLICE_STEP_MM = 3.0
+MOST_SLICE_MISFIT = 0.2
+"""A slice whose intensities the model misses by more, as with blood, is left as the tags' phase placed it."""
 
 
 @dataclass(frozen=True)
@@ -48,10 +51,11 @@ def track(run: Run, frame: int) -> Update:
 
 def refine(run: Run, frame: int) -> Update:
     """Fit a tracked frame again, to the residual of the full model."""
-    if run.estimate.calibration.unmeasured_lps is not None:
-        return {}
     fit, fading = CoarseFit(run, frame), run.estimate.frames[frame].fading
     fit.take_fine_residual(run.estimate.origins_mm(frame), fading)
+    is_slice = run.estimate.calibration.unmeasured_lps is not None
+    if is_slice and fit.mismatch(run.estimate.origins_mm(frame), fading) > MOST_SLICE_MISFIT**2:
+        return {}
     return _fitted(run, fit, _stored(run, frame), fading, Effort(run.preset.refining_steps, 0.025, polish_fading))
 
 
@@ -73,7 +77,7 @@ def _track_slices(run: Run, frame: int) -> Update:
     def settled(guess: Guess) -> tuple[float, Guess]:
         for _ in range(3):
             guess = stepped(guess, False)
-        return fit.mismatch(model.origins_mm(guess), fading), guess
+        return fit.discord(model.origins_mm(guess), fading), guess
 
     # The fastest tissue may step by over half a period, which only its neighbours can tell.
     _, best = min(settled(guess), settled(stepped(guess, True)), key=itemgetter(0))
@@ -113,6 +117,8 @@ def _guesses(run: Run, frame: int) -> Iterator[Guess]:
         ahead = run.kept(motion_model).network.extrapolate(latest.weights, earlier.weights, 1)
         guesses += [Guess(ahead, latest.rigid @ np.linalg.inv(earlier.rigid) @ latest.rigid, latest.spectrum), earlier]
     yield from guesses
+    if run.start is not None:
+        yield earlier_motion(run.start, frame, run.kept(motion_model), guesses[min(frame, 2) - 1])
     now, before = (outline_of(run.scans.read(0, n), known.series[0]) for n in (frame, frame - 1))
     jump, corners = latest.rigid @ align(now, before), np.c_[known.region.corners_mm, np.ones(8)].T
     if min(np.abs((jump - guess.rigid) @ corners).max() for guess in guesses[:2]) > now.sigma_mm / 3:
