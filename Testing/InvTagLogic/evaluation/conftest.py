@@ -7,6 +7,7 @@ from InvTagLogic.evaluation.baselines.syn import python_with_ants
 from InvTagLogic.evaluation.simulator.case import simulate_case
 from InvTagLogic.evaluation.simulator.settings import CaseSettings
 from InvTagLogic.evaluation.truth import Case
+from InvTagLogic.solver.presets import PRESETS
 
 
 @pytest.fixture
@@ -28,3 +29,9 @@ def needs_ants():
         python_with_ants(None)
     except InputError:
         pytest.skip("needs antspyx, here or in the Python that INVTAG_ANTS_PYTHON names")
+
+
+@pytest.fixture
+def quick_standard(monkeypatch):
+    quick = PRESETS["standard"].with_settings({"calibration_side": 24, "calibration_steps": 4})
+    monkeypatch.setitem(PRESETS, "standard", quick)
