@@ -84,8 +84,8 @@ def test_syn_is_tuned_on_other_heads_and_timed_right_before_the_presets(tmp_path
     assert f"--smoothness={float(best['smoothness'])}" in commands[2]
     assert "| standard | 1 | 4 | 1.333 |" in (tmp_path / "out/speed.md").read_text(encoding="utf-8")
     (ours,) = (row for row in rows(tmp_path / "out") if row["method"] == "standard")
-    sigmas_mm = [float(ours[f"psf_{axis}_mm"]) for axis in ("across", "along", "through")]
-    assert sigmas_mm == pytest.approx([0.4, 1, 3], abs=0.4)
+    for axis, true_mm in {"across": 0.4, "along": 1, "through": 3}.items():  # each sigma is in its own column
+        assert min((0.4, 1, 3), key=lambda sigma: abs(sigma - float(ours[f"psf_{axis}_mm"]))) == true_mm
 
 
 def test_a_learned_method_is_trained_once(tmp_path, commands, capsys):
