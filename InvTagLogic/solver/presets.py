@@ -36,9 +36,9 @@ class Preset:
     refit_rounds: int = 6
     """Of least-squares steps and one denoising each, for the anatomy of all frames."""
     refit_steps: int = 2
-    first_sigma: float = 0.04
-    last_sigma: float = 0.025
-    prior_weight: float = 0.5
+    first_sigma: float = 0.09
+    last_sigma: float = 0.05
+    prior_weight: float = 1.0
     anatomy_frames: int = 6
     """At most so many frames, evenly spread, go into the anatomy."""
 

@@ -47,7 +47,11 @@ class SplittingSampler:
         self, data: DataTerm, prior: Prior, start: Tensor, generator: torch.Generator, report: Report
     ) -> Tensor:
         fitted, clean, correction = start.clone(), start, torch.zeros_like(start)
-        descent, stiffness, subspace = data.descent(fitted), 0.0, Subspace(start, KEPT_DIRECTIONS)
+        descent, stiffness, subspace = (
+            data.descent(fitted),
+            0.0,
+            Subspace(start, min(KEPT_DIRECTIONS, self.rounds * self.steps)),
+        )
         sigmas, dampings = (
             np.geomspace(first, last, self.rounds).tolist() for first, last in (self.sigmas, self.damping)
         )

@@ -56,8 +56,12 @@ class Scan:
         return [per_axis[self.order.index(axis)] for axis in range(3)]
 
     def read(self, frame: int, device: torch.device) -> Tensor:
-        voxels = np.flip(self.series.frames[frame].transpose(self.order), self._flipped)
-        return as_tensor(voxels.copy(), device)
+        # Files hold their first axis fastest. torch reorders them several times as fast as numpy does.
+        voxels = self.series.frames[frame]
+        fastest_last = np.argsort(voxels.strides)[::-1]
+        stored = as_tensor(np.require(voxels.transpose(fastest_last), requirements="W"), device)
+        turned = stored.permute(*np.argsort(fastest_last).tolist()).permute(self.order)
+        return (turned.flip(self._flipped) if self._flipped else turned).clone(memory_format=torch.contiguous_format)
 
 
 class Scans:

@@ -10,7 +10,7 @@ from ..geometry import Grid, Volume
 from ..physics.matrices import gaussian_matrix
 from ..physics.resampling import between
 from ..physics.separable import as_tensor
-from .anatomy import chosen_frames, data_term
+from .anatomy import WARP_ERROR, chosen_frames, data_term
 from .curvature import fineness, white_noise
 from .estimate import Update
 from .run import Run
@@ -18,7 +18,10 @@ from .tracking import motion_model
 
 SAMPLES = 2
 SIGMAS = (0.25, 0.14, 0.08, 0.045, 0.025)
-ANATOMY_SCALE, MOTION_SCALE = 1.0, 1.0
+ANATOMY_SCALE, MOTION_SCALE = 1.55, 1.65
+"""Both approximations are too sure of themselves. These factors were measured on simulated crops of 96 mm."""
+LEAST_NOISE = 0.01
+"""Cleaner scans fix no more of the anatomy, since the solver stops early."""
 LEAST_MOTION_ERROR_MM = 0.01
 
 
@@ -34,6 +37,8 @@ def anatomy_uncertainty(run: Run, frame: int) -> Update:
     # The diagonal counts a frequency as seen if only its alias under the tags is.
     precision, cosine = data.curvature / fineness(anatomy).sqrt_(), data.cosine
     del data
+    noise = max(WARP_ERROR, *(series.noise for series in run.estimate.calibration.series))
+    precision *= min(1, noise / LEAST_NOISE) ** 2
     known, squares = cosine(anatomy) * precision, torch.zeros_like(anatomy)
     for number in range(SAMPLES):
         held, sample = known + precision.sqrt() * white_noise(anatomy.shape, generator, run.device), anatomy
