@@ -24,7 +24,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--size", type=int, nargs=3, default=Options.size, metavar="N", help="x y z of each case, mm (96 96 96)")
     add("--frames", type=int, default=Options.frames, metavar="N", help="of each case (%(default)s)")
     add("--head-count", type=count, metavar="N", help="use only the first N heads")
-    add("--sweep-heads", type=count, default=Options.sweep_heads, metavar="N", help="for smoothness, ablation and rho (1)")
+    add(
+        "--sweep-heads",
+        type=count,
+        default=Options.sweep_heads,
+        metavar="N",
+        help="for smoothness, ablation and rho (1)",
+    )
     add(
         "--set", action="append", default=[], metavar="PRESET.NAME=VALUE", help="change a setting, such as a step count"
     )

@@ -56,12 +56,13 @@ class Scan:
         return [per_axis[self.order.index(axis)] for axis in range(3)]
 
     def read(self, frame: int, device: torch.device) -> Tensor:
-        # Files hold their first axis fastest. torch reorders them several times as fast as numpy does.
-        voxels = self.series.frames[frame]
-        fastest_last = np.argsort(voxels.strides)[::-1]
-        stored = as_tensor(np.require(voxels.transpose(fastest_last), requirements="W"), device)
-        turned = stored.permute(*np.argsort(fastest_last).tolist()).permute(self.order)
-        return (turned.flip(self._flipped) if self._flipped else turned).clone(memory_format=torch.contiguous_format)
+        voxels = np.flip(self.series.frames[frame].transpose(self.order), self._flipped)
+        fastest = int(np.abs(voxels.strides).argmin())
+        if fastest != 2:
+            # Reordering plane by plane stays in the cache, and is several times as fast as doing it at once.
+            planes = voxels.transpose(1 - fastest, 2, fastest).copy().transpose(0, 2, 1).copy()
+            voxels = planes if fastest == 1 else planes.transpose(1, 0, 2)
+        return as_tensor(voxels.copy(), device)
 
 
 class Scans:
