@@ -16,6 +16,7 @@ from .verdicts import BAD, DOUBTFUL, GOOD, VERDICTS, listed, named_frames
 
 # Each pair holds the limits for "doubtful" and "bad".
 UNEXPLAINED_PERCENT = 10.0, 15.0
+FIRST_UNEXPLAINED_PERCENT = 7.0, 15.0
 UNEXPLAINED_IN_SLICES_PERCENT = 20.0, 35.0
 SLIPPED_PERCENT = 2.0, 10.0
 FOLDED_PERCENT = 0.1, 1.0
@@ -85,7 +86,7 @@ def _empty(series: list[dict[str, Any]], fits: list[list[Fit | None]]) -> Iterat
 def _foreign(series: list[dict[str, Any]], fits: list[list[Fit | None]]) -> Iterator[Finding]:
     """Nothing has moved in frame 0, so what is unexplained there is not the tracking's fault."""
     unexplained = [fit.unexplained_percent if fit else 0.0 for fit in fits[0]]
-    if verdict := _above(max(unexplained), UNEXPLAINED_PERCENT):
+    if verdict := _above(max(unexplained), FIRST_UNEXPLAINED_PERCENT):
         remedy = "that all series show the same subject in the same position, and " * (len(series) > 1)
         yield Finding(
             dict.fromkeys(range(len(fits)), verdict),

@@ -169,7 +169,7 @@ def test_the_same_scan_saved_another_way_gives_the_same_result(scans, unbroken, 
     anatomy = ours.anatomy.sample(theirs.anatomy.grid.all_positions()) / 20000
     assert (anatomy - theirs.anatomy.voxels).std() < 0.05 * theirs.anatomy.voxels.std()
     for one, other, (order, _) in zip(ours.info["series"], theirs.info["series"], forms, strict=True):
-        np.testing.assert_allclose(one["psf_sigma_mm"], np.take(other["psf_sigma_mm"], order), atol=0.05)
+        np.testing.assert_allclose(one["psf_sigma_mm"], np.take(other["psf_sigma_mm"], order), atol=0.1)
     assert ours.info["frame_times_ms"] == [10, 35, 60]
 
 

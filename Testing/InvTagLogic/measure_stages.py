@@ -1,0 +1,51 @@
+"""Time each stage of a whole `invtag reconstruct` process, and the rates that bound it.
+
+Run it with the arguments of that command: python Testing/InvTagLogic/measure_stages.py SCANS --out DIR
+"""
+
+import json
+import resource
+import subprocess
+import sys
+import time
+from collections import Counter
+
+
+def stage_seconds(arguments):
+    command = [sys.executable, "-m", "InvTagLogic", "reconstruct", *arguments, "--progress", "json"]
+    seconds, stage, since = Counter(), "Starting", time.monotonic()
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
+        for line in process.stdout:
+            now = time.monotonic()
+            seconds[stage] += now - since
+            stage, since = json.loads(line).get("stage", stage).split(" frame ")[0], now
+    if process.returncode:
+        sys.exit(process.returncode)
+    seconds[stage] += time.monotonic() - since
+    return seconds
+
+
+def best_seconds(work):
+    times = []
+    for _ in range(8):
+        started = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - started)
+    return min(times)
+
+
+def rates():
+    import torch
+
+    source, target = torch.ones(2, 50_000_000)
+    yield "memory, GB/s", 0.4 / best_seconds(lambda: target.copy_(source))
+    for kind in (torch.float32, torch.bfloat16):
+        matrix = torch.ones(2000, 2000, dtype=kind)
+        yield f"{kind}, GFLOP/s", 16 / best_seconds(lambda m=matrix: m @ m)
+
+
+if __name__ == "__main__":
+    stages = stage_seconds(sys.argv[1:])
+    peak_gb = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * 1024 / 1e9
+    for name, value in [*stages.items(), ("total", stages.total()), ("peak, GB", peak_gb), *rates()]:
+        print(f"{name:40}{value:8.1f}")
