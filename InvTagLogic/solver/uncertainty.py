@@ -18,7 +18,7 @@ from .tracking import motion_model
 
 SAMPLES = 2
 SIGMAS = (0.25, 0.14, 0.08, 0.045, 0.025)
-ANATOMY_SCALE, MOTION_SCALE = 1.55, 1.65
+ANATOMY_SCALE, MOTION_SCALE = 1.55, 1.8
 """Both approximations are too sure of themselves. These factors were measured on simulated crops of 96 mm."""
 LEAST_NOISE = 0.01
 """Cleaner scans fix no more of the anatomy, since the solver stops early."""
