@@ -7,7 +7,8 @@ import gc
 import os
 import platform
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import TypeVar
 
 import psutil
@@ -20,7 +21,8 @@ from .errors import InputError
 os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
 
 Solved = TypeVar("Solved")
-M_TRIM_THRESHOLD, M_MMAP_MAX = -1, -4
+M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3
+LEAST_THREADED_VOXELS = 200_000
 
 
 def choose_device(name: str) -> torch.device:
@@ -89,5 +91,19 @@ def reuse_freed_memory() -> None:
     """For a process of our own. glibc gives each freed volume back to the system, and the next must be paged in."""
     if platform.libc_ver()[0] == "glibc":
         libc = ctypes.CDLL(None)
-        libc.mallopt(M_MMAP_MAX, 0)
-        libc.mallopt(M_TRIM_THRESHOLD, 2**31 - 1)
+        libc.mallopt(M_MMAP_THRESHOLD, 2**25)  # larger blocks would fragment the heap
+        libc.mallopt(M_TRIM_THRESHOLD, 2**28)
+
+
+@contextmanager
+def tuned_for(voxels: float) -> Iterator[None]:
+    """Denormal numbers are very slow, and on a small scan the threads spend their time waiting for each other."""
+    threads = torch.get_num_threads()
+    torch.set_flush_denormal(True)
+    if voxels < LEAST_THREADED_VOXELS:
+        torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_flush_denormal(False)
+        torch.set_num_threads(threads)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import time
 from collections.abc import Mapping
 from dataclasses import replace
@@ -14,7 +15,7 @@ import torch
 from . import __version__
 from .analysis.annotate import annotate
 from .checkpoints import Checkpoints, MemoryCheckpoints
-from .devices import choose_device, with_fallbacks
+from .devices import choose_device, tuned_for, with_fallbacks
 from .errors import InputError
 from .io.result import Result
 from .io.result_folder import load_result
@@ -78,11 +79,9 @@ def reconstruct(
 
     if checkpoints is None and where.type != "cpu":
         checkpoints = MemoryCheckpoints()
-    torch.set_flush_denormal(True)
-    try:
+    grid = study.series[0].grid
+    with tuned_for(math.prod(n * mm for n, mm in zip(grid.shape, grid.spacing_mm, strict=True) if n > 1)):
         run, fallbacks = with_fallbacks(solve, where)
-    finally:
-        torch.set_flush_denormal(False)
     if progress is not None:
         progress(Progress("Measuring strain and quality", 1.0, str(run.device)))
     result = result_of(run)

@@ -22,7 +22,6 @@ from .warm_start import earlier_motion
 MOMENTUM = 0.8
 SLICE_STEP_MM = 3.0
 MOST_SLICE_MISFIT = 0.2
-"""A slice whose intensities the model misses by more, as with blood, is left as the tags' phase placed it."""
 
 
 @dataclass(frozen=True)
@@ -53,10 +52,18 @@ def refine(run: Run, frame: int) -> Update:
     """Fit a tracked frame again, to the residual of the full model."""
     fit, fading = CoarseFit(run, frame), run.estimate.frames[frame].fading
     fit.take_fine_residual(run.estimate.origins_mm(frame), fading)
-    is_slice = run.estimate.calibration.unmeasured_lps is not None
-    if is_slice and fit.mismatch(run.estimate.origins_mm(frame), fading) > MOST_SLICE_MISFIT**2:
+    if run.estimate.calibration.unmeasured_lps is not None and not _intensities_hold(run, fit, frame):
         return {}
     return _fitted(run, fit, _stored(run, frame), fading, Effort(run.preset.refining_steps, 0.025, polish_fading))
+
+
+def _intensities_hold(run: Run, fit: CoarseFit, frame: int) -> bool:
+    """Not if the model misses a slice, as with blood, nor if what moves is too small a part of it to show that."""
+    motion = run.estimate.frames[frame]
+    travel_mm = np.linalg.norm(motion.origins_mm - run.estimate.frames[0].origins_mm, axis=0)
+    information = motion.memory["information"]
+    usual_mm, most_mm = np.percentile(travel_mm[information >= information.mean()], [50, 99])
+    return usual_mm > most_mm / 4 and fit.mismatch(run.estimate.origins_mm(frame), motion.fading) < MOST_SLICE_MISFIT**2
 
 
 def _track_slices(run: Run, frame: int) -> Update:
