@@ -9,13 +9,13 @@ import numpy as np
 from ..io.study import Study
 from .presets import PRESETS, Preset, planned_steps
 
-# Measured on two cores of an AMD EPYC. All but the first are per million voxels of anatomy.
-START_SECONDS = 3.0
-CALIBRATION_SECONDS_PER_STEP = 0.8
-DENOISING_SECONDS = 0.2
-PASS_SECONDS = 0.05
+# Measured on two cores of an AMD EPYC. All but the first two are per million voxels of anatomy.
+START_SECONDS = 5.0
+CALIBRATION_SECONDS_PER_STEP = 1.2
+DENOISING_SECONDS = 0.3
+PASS_SECONDS = 0.09
 TRACKING_SECONDS = 0.06
-WRITING_SECONDS = 0.25
+WRITING_SECONDS = 0.45
 BASE_GB, WORKING_GB, FRAME_GB = 0.5, 0.2, 0.03
 
 
@@ -29,7 +29,8 @@ def estimate_cost(study: Study, preset: str = "standard") -> Cost:
     """For two CPU cores."""
     chosen, frames, size = PRESETS[preset], study.frame_count, _million_voxels(study)
     solving = sum(step_seconds(name, chosen, study) for name, _ in planned_steps(chosen, frames))
-    memory_gb = BASE_GB + size * (WORKING_GB + FRAME_GB * min(frames, chosen.anatomy_frames))
+    refits = any("refit_anatomy" in phase.steps for phase in chosen.schedule)
+    memory_gb = BASE_GB + size * (WORKING_GB + FRAME_GB * min(frames, chosen.anatomy_frames) * refits)
     return Cost(START_SECONDS + solving + WRITING_SECONDS * size * frames, memory_gb)
 
 

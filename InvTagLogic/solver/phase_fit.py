@@ -147,18 +147,33 @@ class PhaseFit(CoarseFit):
         axes, force = as_tensor(coarse.model.nodes.axes, origins_mm.device), torch.zeros_like(origins_mm)
         curvature, improved = force.new_zeros(3, *force.shape), []
         for s, tissue in enumerate(operator.warped(coarse.anatomy, coarse.knots)):
-            masks[s] = masks[s] * self._say[s]
-            tagged = masks[s].clone()
+            tagged = masks[s].float()
             for angle, lead, clarity in self._phases(origins_mm, s, fading[s]):
                 weight = masks[s] * clarity / (1 + (lead / OUTLIER_RAD).square())
                 if unwrap:
                     weight, lead = masks[s] * clarity, _unwrapped(lead, clarity > CHANCE_CLARITY)
-                total, pull = coarse.pools[s](torch.stack([weight, weight * lead])) / coarse.correlations[s]
+                total, pull = (
+                    coarse.pools[s](torch.stack([weight, weight * lead]) * self._say[s]) / coarse.correlations[s]
+                )
                 slope = torch.tensordot(axes, torch.stack([along(angle) for along in self._slopes]), 1)
                 curvature += slope[:, None] * slope * total
                 force += slope * pull
                 tagged *= weight.sqrt()
-            improved.append(
-                fit_fading(FadingProblem(operator, s, operator.pattern(s), tissue, self.scans[s], tagged), fading[s])
-            )
+            problem = FadingProblem(operator, s, operator.pattern(s), tissue, self.scans[s], tagged)
+            improved.append(self._with_measured_contrast(origins_mm, problem, fit_fading(problem, fading[s])))
         return Evidence(curvature, force, improved, [0.0] * len(improved))
+
+    def _with_measured_contrast(self, origins_mm: Tensor, problem: FadingProblem, fading: Fading) -> Fading:
+        """Real lines are not quite the model's, so a fit finds them too faint. Where no magnitude folds them, their
+        amplitude against the first frame's is the contrast. The mean level stays as fitted."""
+        s, view = problem.series, self.coarse.model.views[problem.series]
+        if max(tag.depth for tag in view.model.tags) > 0.52:
+            return fading
+        began_mm, now, then = self._to_samples[s](origins_mm), 0.0, 1e-12
+        for tag, offsets in zip(view.model.tags, self._run.kept(PrintedPhase).offsets[s], strict=True):
+            angle, (cosine, sine) = tag.angle(began_mm), sample_at(offsets, view.samples, began_mm)
+            printed = 2 * (cosine * angle.cos() - sine * angle.sin()) * problem.mask
+            now += float((printed * self.details[s]).sum())
+            then += float((2 * (cosine.square() + sine.square()) * problem.mask).sum())
+        contrast = max(now / then, 0.0)
+        return Fading(contrast, fading.recovered + (fading.contrast - contrast) * float(problem.pattern.mean()))
