@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import ctypes
 import gc
 import os
-import platform
 import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -21,7 +19,6 @@ from .errors import InputError
 os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
 
 Solved = TypeVar("Solved")
-M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3
 LEAST_THREADED_VOXELS = 200_000
 
 
@@ -85,14 +82,6 @@ def with_fallbacks(solve: Callable[[torch.device, bool], Solved], device: torch.
         torch.cuda.empty_cache()
     note = f"The device {device} ran out of memory, so the run finished on the CPU."
     return solve(torch.device("cpu"), False), [note] if device.type != "cpu" else []
-
-
-def reuse_freed_memory() -> None:
-    """For a process of our own. glibc gives each freed volume back to the system, and the next must be paged in."""
-    if platform.libc_ver()[0] == "glibc":
-        libc = ctypes.CDLL(None)
-        libc.mallopt(M_MMAP_THRESHOLD, 2**25)  # larger blocks would fragment the heap
-        libc.mallopt(M_TRIM_THRESHOLD, 2**28)
 
 
 @contextmanager

@@ -61,11 +61,9 @@ def reconstruct_into(
 def _solve_and_write(
     study: Study, settings: dict[str, Any], device: str, folder: OutputFolder, output: ProgressOutput
 ) -> dict[str, Any]:
-    from ..devices import reuse_freed_memory
     from ..io.disk_checkpoints import DiskCheckpoints, run_key
     from ..pipeline import reconstruct
 
-    reuse_freed_memory()
     checkpoints = DiskCheckpoints(folder.checkpoint_folder, run_key(study, settings))
     if checkpoints.has_work:
         output.note("Resuming from the last finished stage.")
