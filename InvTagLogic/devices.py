@@ -14,6 +14,7 @@ import torch
 import torch.nn.functional as F
 
 from .errors import InputError
+from .threads import one_blas_thread
 
 # On Linux, torch then asks for huge pages; fresh volumes otherwise spend a tenth of a run on page faults.
 os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
@@ -92,7 +93,8 @@ def tuned_for(voxels: float) -> Iterator[None]:
     if voxels < LEAST_THREADED_VOXELS:
         torch.set_num_threads(1)
     try:
-        yield
+        with one_blas_thread():
+            yield
     finally:
         torch.set_flush_denormal(False)
         torch.set_num_threads(threads)

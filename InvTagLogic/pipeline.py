@@ -80,7 +80,8 @@ def reconstruct(
     if checkpoints is None and where.type != "cpu":
         checkpoints = MemoryCheckpoints()
     grid = study.series[0].grid
-    with tuned_for(math.prod(n * mm for n, mm in zip(grid.shape, grid.spacing_mm, strict=True) if n > 1)):
+    voxels = math.prod(n * mm for n, mm in zip(grid.shape, grid.spacing_mm, strict=True) if n > 1)
+    with tuned_for(voxels):
         run, fallbacks = with_fallbacks(solve, where)
     if progress is not None:
         progress(Progress("Measuring strain and quality", 1.0, str(run.device)))
@@ -93,7 +94,8 @@ def reconstruct(
         "frame_times_ms": None if study.frame_times_ms is None else list(study.frame_times_ms),
         "warnings": [*study.warnings, *fallbacks, *([] if result.info["through_plane_measured"] else [IN_PLANE_ONLY])],
     }
-    annotate(result, study, LazySequence(study.frame_count, partial(misfit_of, run)))
+    with tuned_for(voxels):
+        annotate(result, study, LazySequence(study.frame_count, partial(misfit_of, run)))
     run.forget()
     result.info["seconds"] = round(time.monotonic() - started, 1)
     return result

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..geometry import Volume
+from ..threads import one_blas_thread
 from .atomic import write_text
 from .result_layout import ANATOMY, CINE, FROM_REFERENCE, INFO, TO_REFERENCE, is_inner_path
 from .volumes import write_volume
@@ -42,7 +43,7 @@ def write_files(
     files: dict[str, Callable[[], Volume | str]], folder: Path, on_progress: Callable[[float], None]
 ) -> None:
     pending: deque[Future[None]] = deque()
-    with ThreadPoolExecutor(_WRITERS) as pool:
+    with one_blas_thread(), ThreadPoolExecutor(_WRITERS) as pool:
         for number, (name, make) in enumerate(files.items()):
             on_progress(number / len(files))
             content = make()

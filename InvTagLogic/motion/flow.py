@@ -10,7 +10,7 @@ from ..geometry import Grid
 from ..physics.resampling import positions_of, sample_at, splines, transform
 from ..physics.separable import as_tensor
 
-INVERSION_STEPS = 12
+INVERSION_STEPS, POLISHING_STEPS = 12, 3
 
 
 class Flow:
@@ -54,9 +54,15 @@ def invert(origins_mm: Tensor, nodes: Grid, rigid: np.ndarray, target: Grid) -> 
     device, undo = origins_mm.device, np.linalg.inv(rigid)
     dense = nodes.covering(nodes.spacing_mm / 4)
     displacement = splines(nodes, dense, device)(transform(undo, origins_mm) - positions_of(nodes, device))
-    goal = transform(undo, positions_of(target, device))
-    found = goal - sample_at(displacement, dense, goal)
-    for _ in range(INVERSION_STEPS):
-        # Damped, so that it also converges where tissue is stretched to twice its length.
-        found = found.lerp(goal - sample_at(displacement, dense, found), 0.75)
-    return found
+
+    def improved(shift: Tensor | None, grid: Grid, steps: int) -> Tensor:
+        goal = transform(undo, positions_of(grid, device))
+        shift = -sample_at(displacement, dense, goal) if shift is None else shift
+        for _ in range(steps):
+            # Damped, so that it also converges where tissue is stretched to twice its length.
+            shift = shift.lerp(-sample_at(displacement, dense, goal + shift), 0.75)
+        return shift
+
+    rough = target.covering(np.maximum(nodes.spacing_mm, target.spacing_mm))
+    shift = splines(rough, target, device)(improved(None, rough, INVERSION_STEPS))
+    return transform(undo, positions_of(target, device)) + improved(shift, target, POLISHING_STEPS)

@@ -15,6 +15,7 @@ from .blur import Psf
 from .matrices import gaussian_matrix
 from .resampling import Resampler, are_parallel, between, positions_of, splines, transform
 from .separable import Separable
+from .slabs import Rows, joined
 from .tags import Fading, Tag, tag_pattern
 from .warp import knot_filter, warp
 
@@ -167,9 +168,13 @@ class FrameOperator:
 
     def pattern(self, series: int, tags: Sequence[Tag] | None = None) -> Tensor:
         """φ* q on a series' view, for its own tags or for others."""
+        return joined(self._pattern_rows(series, tags), self.model.views[series].grid.shape, self._origins_mm)
+
+    def _pattern_rows(self, series: int, tags: Sequence[Tag] | None = None) -> Rows:
         view = self.model.views[series]
         tags = tags or view.model.tags
-        return tag_pattern(tags, view.from_nodes(torch.stack([tag.angle(self._origins_mm) for tag in tags])))
+        angles = view.from_nodes.rows_of(torch.stack([tag.angle(self._origins_mm) for tag in tags]))
+        return lambda rows: tag_pattern(tags, angles(rows))
 
     def modulation(self, series: int, pattern: Tensor, tissue: Tensor | None, fading: Fading) -> Tensor:
         """What multiplies the warped anatomy."""
@@ -182,7 +187,15 @@ class FrameOperator:
         tissues: Sequence[Tensor | None] = [None] * len(self._keys)
         if self._anatomy is not None and any(fading.tissue_rate for fading in self.fading):
             tissues = self.warped(self._anatomy)
-        return [self.modulation(s, self.pattern(s), tissues[s], fading) for s, fading in enumerate(self.fading)]
+        return [self._own_modulation(s, tissue) for s, tissue in enumerate(tissues)]
+
+    def _own_modulation(self, s: int, tissue: Tensor | None) -> Tensor:
+        pattern = self._pattern_rows(s)
+
+        def make(rows: slice) -> Tensor:
+            return self.modulation(s, pattern(rows), None if tissue is None else tissue[rows], self.fading[s])
+
+        return joined(make, self.model.views[s].grid.shape, self._origins_mm)
 
     @property
     def moves(self) -> bool:

@@ -6,8 +6,6 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-BILINEAR, BORDER = 0, 1
-
 
 class Interpolation:
     """Samples (..., i, j, k) volumes of `shape` at (3, ...) voxel indices. Beyond an edge, its value holds.
@@ -24,7 +22,7 @@ class Interpolation:
         self._blend = depth.sub_(slices).flatten()
         row = indices[1].clamp(0, shape[1] - 1).add_(slices, alpha=shape[1])
         across = (indices[2] * (2 / max(shape[2] - 1, 1))).sub_(1)
-        self._where = torch.stack([across, row.mul_(2 / max(self._rows - 1, 1)).sub_(1)], -1).view(-1, 2)
+        self._where = torch.stack([across, row.mul_(2 / max(self._rows - 1, 1)).sub_(1)]).view(2, -1).T
 
     def _parts(self, channels: int) -> Tensor:
         """The points as a batch: the CPU gives each item one thread, so a lone volume's points are split."""
@@ -48,16 +46,29 @@ class Interpolation:
         return values.reshape(*volume.shape[:-3], *self._points)
 
     def adjoint(self, values: Tensor) -> Tensor:
-        channels = values.numel() // len(self._where)
-        parts = self._parts(channels)
-        flat = values.reshape(len(parts), -1)
-        both = flat.new_empty(len(parts), 2, 1, flat.shape[1])
-        torch.mul(flat, self._blend.view(-1, flat.shape[1]), out=both[:, 1, 0])
-        torch.sub(flat, both[:, 1, 0], out=both[:, 0, 0])
-        like = flat.new_empty(len(parts), 2, self._rows, self._shape[2])
-        pairs = torch.ops.aten.grid_sampler_2d_backward(both, like, parts, BILINEAR, BORDER, True, [True, False])[0]
-        tall = flat.new_zeros(channels, self._shape[0] * self._shape[1], self._shape[2])
-        for pair in pairs.view(-1, channels, *pairs.shape[1:]):
-            tall[:, : self._rows] += pair[:, 0]
-            tall[:, -self._rows :] += pair[:, 1]
-        return tall.view(*values.shape[: values.ndim - len(self._points)], *self._shape)
+        """By a scatter for each corner. The gradient of grid_sample takes twice as long, for one that we discard."""
+        depth, height, width = self._shape
+        first, shares = [], []
+        for where, size in zip(self._where.T, (width, self._rows), strict=True):
+            at = where.add(1).mul_((size - 1) / 2).clamp_(0, size - 1)
+            first.append(at.floor())
+            shares.append(at.sub_(first[-1]))
+        flat = values.reshape(-1, len(self._where))
+        cells = first[0].int().add_(first[1].int(), alpha=width).long().expand_as(flat)
+        # Corners beyond the last voxel have no weight, but need a place.
+        total = flat.new_zeros(len(flat), (depth * height + 1) * width + 1)
+        splits = [(height * width, self._blend), (width, shares[1]), (1, shares[0])][depth == 1 :]
+
+        _spread(total, cells, flat, splits)
+        return total[:, : depth * height * width].reshape(*values.shape[: -len(self._points)], *self._shape)
+
+
+def _spread(total: Tensor, cells: Tensor, values: Tensor, splits: list[tuple[int, Tensor]]) -> None:
+    """Add `values` to `total` at `cells`. Each split moves a share of them on by its stride."""
+    if not splits:
+        total.scatter_add_(1, cells, values)
+        return
+    (stride, share), *others = splits
+    upper = values * share
+    _spread(total, cells, values - upper, others)
+    _spread(total[:, stride:], cells, upper, others)

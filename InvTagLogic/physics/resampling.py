@@ -12,6 +12,7 @@ from ..geometry import Grid
 from .interpolation import Interpolation
 from .matrices import linear_matrix, spline_matrix
 from .separable import Separable, as_tensor
+from .slabs import Rows
 
 
 def are_parallel(first: Grid, second: Grid) -> bool:
@@ -80,10 +81,16 @@ class Resampler:
             turned = target.covering(np.maximum(target.spacing_mm, self.OBLIQUE_MM))
             self._turn = parallel(source, dense), interpolation_at(dense, positions_of(turned, device))
             source = turned
-        self._last = parallel(source, target)
+        self._last, self.shape = parallel(source, target), target.shape
+
+    def _turned(self, field: Tensor) -> Tensor:
+        return field if self._turn is None else self._turn[1](self._turn[0](field))
 
     def __call__(self, field: Tensor) -> Tensor:
-        return self._last(field if self._turn is None else self._turn[1](self._turn[0](field)))
+        return self._last(self._turned(field))
+
+    def rows_of(self, field: Tensor) -> Rows:
+        return self._last.rows_of(self._turned(field))
 
     def adjoint(self, field: Tensor) -> Tensor:
         field = self._last.adjoint(field)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -10,9 +11,11 @@ import torch
 from torch import Tensor
 
 from .matrices import cosine_matrix
+from .slabs import WHOLE, Rows, in_threads, joined, splits
 
-BLOCK_ROWS = 16
-LEAST_BANDED_VOXELS = 400_000
+BLOCK_ROWS = 24
+BLOCK_COLUMNS = 1024
+"""Of a slab, for a product along the first axis. So small a product is not repacked, and stays in the cache."""
 NEGLIGIBLE = 2e-6
 
 
@@ -21,47 +24,67 @@ def as_tensor(array: np.ndarray, device: torch.device) -> Tensor:
 
 
 class AxisMap:
-    """One matrix. On a CPU, a banded one is applied in blocks of rows that skip its zeros."""
+    """One matrix. On slabs, a banded one is applied in blocks of rows that skip its zeros.
+
+    Slabs go through numpy, which multiplies small strided blocks in place, about twice as fast as torch.
+    """
 
     def __init__(self, matrix: np.ndarray, device: torch.device) -> None:
         self.matrix = np.where(np.abs(matrix) < NEGLIGIBLE * np.abs(matrix).max(), 0, matrix)
         self._dense = as_tensor(self.matrix, device)
 
-    @cached_property
-    def _blocks(self) -> list[tuple[slice, slice, Tensor]]:
-        blocks = []
-        for start in range(0, len(self.matrix), BLOCK_ROWS):
-            rows = slice(start, start + BLOCK_ROWS)
-            used = np.flatnonzero(self.matrix[rows].any(0))
-            columns = slice(used[0], used[-1] + 1) if len(used) else slice(0, 1)
-            blocks.append((rows, columns, self._dense[rows, columns].contiguous()))
-        return blocks if sum(block.numel() for *_, block in blocks) < 0.6 * self.matrix.size else []
-
     def __call__(self, x: Tensor, axis: int) -> Tensor:
         shape = list(x.shape)
         size, shape[axis - 3] = shape[axis - 3], len(self.matrix)
         stacked = x.reshape(-1, size, x.shape[x.ndim + axis - 2 :].numel())
-        banded = x.is_cpu and x.numel() >= LEAST_BANDED_VOXELS and not x.requires_grad and self._blocks
         if stacked.shape[2] == 1:
-            flat = stacked[..., 0]
-            if not banded:
-                return (flat @ self._dense.T).view(shape)
-            product = x.new_empty(len(flat), len(self.matrix))
-            # A few thousand lines at a time stay in the cache while each block passes over them.
-            for lines, out in zip(flat.split(2048), product.split(2048), strict=True):
-                for rows, columns, block in self._blocks:
-                    torch.mm(lines[:, columns], block.T, out=out[:, rows])
-            return product.view(shape)
-        if not banded:
-            return torch.bmm(self._dense.expand(len(stacked), -1, -1), stacked).view(shape)
-        product = x.new_empty(len(stacked), len(self.matrix), stacked.shape[2])
-        for rows, columns, block in self._blocks:
-            if axis == 0:
-                for volume, out in zip(stacked, product, strict=True):
-                    torch.mm(block, volume[columns], out=out[rows])
+            return (stacked[..., 0] @ self._dense.T).view(shape)
+        return torch.bmm(self._dense.expand(len(stacked), -1, -1), stacked).view(shape)
+
+    def _block(self, rows: slice) -> tuple[slice, np.ndarray]:
+        used = np.flatnonzero(self.matrix[rows].any(0))
+        columns = slice(used[0], used[-1] + 1) if len(used) else slice(0, 1)
+        return columns, self.matrix[rows, columns].astype(np.float32)
+
+    @cached_property
+    def _blocks(self) -> list[tuple[slice, slice, np.ndarray, np.ndarray]]:
+        step = len(self.matrix) if self.is_dense else BLOCK_ROWS
+        blocks = [(rows := slice(n, n + step), *self._block(rows)) for n in range(0, len(self.matrix), step)]
+        return [(rows, columns, block, block.T.copy()) for rows, columns, block in blocks]
+
+    @cached_property
+    def is_dense(self) -> bool:
+        return bool(np.count_nonzero(self.matrix) > 0.5 * self.matrix.size)
+
+    def across(self, x: np.ndarray, rows: slice) -> np.ndarray:
+        """Some rows of the product along the first voxel axis."""
+        (columns, block), plane = self._block(rows), x.shape[-2:]
+        lines = next(n for n in range(max(BLOCK_COLUMNS // plane[1], 1), 0, -1) if plane[0] % n == 0)
+        product = np.empty((*x.shape[:-3], len(block), *plane), np.float32)
+
+        def in_chunks(volume: np.ndarray) -> np.ndarray:
+            return volume.reshape(*volume.shape[:-2], -1, lines * plane[1]).swapaxes(-3, -2)
+
+        if rows is WHOLE:
+            chunks, outs = in_chunks(x[..., columns, :, :]), in_chunks(product)
+            list(
+                in_threads(lambda n: np.matmul(block, chunks[..., n, :, :], outs[..., n, :, :]), range(outs.shape[-3]))
+            )
+        else:
+            np.matmul(block, in_chunks(x[..., columns, :, :]), in_chunks(product))
+        return product
+
+    def within(self, x: np.ndarray, axis: int) -> np.ndarray:
+        """The product along the second or the third voxel axis."""
+        shape = list(x.shape)
+        shape[axis - 3] = len(self.matrix)
+        product = np.empty(shape, np.float32)
+        for rows, columns, block, transposed in self._blocks:
+            if axis == 1:
+                np.matmul(block, x[..., columns, :], product[..., rows, :])
             else:
-                product[:, rows] = torch.bmm(block.expand(len(stacked), -1, -1), stacked[:, columns])
-        return product.view(shape)
+                np.matmul(x[..., columns], transposed, product[..., rows])
+        return product
 
 
 class Separable:
@@ -71,6 +94,7 @@ class Separable:
         self.device = device
         self._maps = [AxisMap(matrix, device) for matrix in matrices]
         self.matrices = [axis_map.matrix for axis_map in self._maps]
+        self.shape = tuple(len(matrix) for matrix in matrices)
         # Shrinking first and growing last keeps the volumes in between small.
         axes = [axis for axis in range(3) if axis == 0 or not np.array_equal(matrices[axis], [[1.0]])]
         self._order = sorted(axes, key=lambda axis: matrices[axis].shape[0] / matrices[axis].shape[1])
@@ -80,9 +104,31 @@ class Separable:
         return Separable([cosine_matrix(n) for n in shape], device)
 
     def __call__(self, x: Tensor) -> Tensor:
-        for axis in self._order:
-            x = self._maps[axis](x, axis)
-        return x
+        if not self._splits(x):
+            for axis in self._order:
+                x = self._maps[axis](x, axis)
+            return x
+        return joined(self.rows_of(x), (*x.shape[:-3], *self.shape), x, x.numel() // 2)
+
+    def _splits(self, x: Tensor) -> bool:
+        return splits(max(x.numel(), x.shape[:-3].numel() * math.prod(self.shape)), x)
+
+    def rows_of(self, x: Tensor) -> Rows:
+        """y by slabs, for a caller that goes on with each while it is in the cache."""
+        if not self._splits(x):
+            whole = self(x)
+            return lambda rows: whole[..., rows, :, :]
+        first, voxels = self._maps[0], x.contiguous().numpy()
+        # Each slab of a dense product would read the whole volume.
+        ahead = first.across(voxels, WHOLE) if first.is_dense and splits(x.numel() // 4, x) else None
+
+        def make(rows: slice) -> Tensor:
+            slab = first.across(voxels, rows) if ahead is None else ahead[..., rows, :, :]
+            for axis in filter(None, self._order):
+                slab = self._maps[axis].within(slab, axis)
+            return torch.from_numpy(slab)
+
+        return make
 
     def __matmul__(self, first: Separable) -> Separable:
         return Separable([a @ b for a, b in zip(self.matrices, first.matrices, strict=True)], self.device)

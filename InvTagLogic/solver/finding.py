@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 from scipy.spatial.transform import Rotation
 
@@ -10,6 +12,7 @@ from ..geometry import Volume
 from ..lazy import LazySequence
 from ..physics.blur import Psf
 from ..physics.forward import SeriesModel
+from ..physics.slabs import in_threads
 from .alignment import Outline, align, mismatch, outline_of
 from .estimate import Calibration, Update
 from .marginal import rough_noise
@@ -24,7 +27,10 @@ CLEARLY_BETTER = 0.7
 
 
 def find_series(run: Run, frame: int) -> Update:
-    series = [with_tags(run, s) for s in range(len(run.scans.series))]
+    series, count = [], len(run.scans.series)
+    for model in (in_threads if run.device.type == "cpu" else map)(partial(with_tags, run), range(count)):
+        series.append(model)
+        run.report(len(series) / count)
     normal = unmeasured_direction(run.scans, series)
     # Strong tags fold anatomy into the outline, and the last frame has the faintest.
     last = [outline_of(run.scans.read(s, run.scans.frame_count - 1), model) for s, model in enumerate(series)]
@@ -45,7 +51,6 @@ def with_tags(run: Run, index: int) -> SeriesModel:
     def volume(frame: int) -> Volume:
         return Volume(run.scans.read(index, frame).nan_to_num_().cpu().numpy(), scan.grid)
 
-    run.report(index / len(run.scans.series))
     hint_mm = run.tag_spacing_hint_mm or scan.series.tag_spacing_hint_mm
     tags, across_mm = find_tags(LazySequence(run.scans.frame_count, volume), hint_mm, run.seed)
     if not tags:

@@ -12,6 +12,7 @@ from torch import Tensor
 from ..physics.forward import ForwardModel, FrameOperator, SeriesModel, adjoint_sum
 from ..physics.noise import expected_signal
 from ..physics.separable import Separable
+from ..physics.slabs import in_threads, slabs_of
 from .curvature import smoothed_power, white_noise
 
 
@@ -90,4 +91,8 @@ class DataTerm:
 
 
 def _weighted(frame: Observed, s: int, values: Tensor) -> Tensor:
-    return values.mul_(frame.usable[s]).mul_(frame.noises[s] ** -2)
+    def weigh(rows: slice) -> None:
+        values[rows].mul_(frame.usable[s][rows].view(torch.uint8)).mul_(frame.noises[s] ** -2)
+
+    list(in_threads(weigh, slabs_of(values.shape, values)))
+    return values

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy.linalg import norm
 from torch import Tensor
 
 from ..geometry import Grid, Volume
@@ -17,7 +18,7 @@ from ..misfit import Misfit
 from ..motion.flow import invert
 from ..physics.resampling import Resampler, positions_of, splines
 from ..physics.separable import as_tensor
-from ..physics.tags import Tag
+from ..physics.tags import Fading, Tag
 from ..physics.warp import warp
 from .anatomy import anatomy_knots
 from .coarse_fit import CoarseFit
@@ -25,7 +26,8 @@ from .run import Run
 from .slice_cine import with_unexplained
 from .uncertainty import motion_error
 
-MOTION_MM = 2.0
+CLEARLY_FITTED = 0.05
+"""A residual of this share of the signal raises no check, whichever model it is measured with."""
 
 
 def cine_frame(run: Run, frame: int) -> Volume:
@@ -54,7 +56,7 @@ def result_of(run: Run) -> Result:
     """Frames are made when they are asked for, so that memory does not grow with their number."""
     estimate, count, device = run.estimate, run.scans.frame_count, run.device
     region, nodes = estimate.calibration.region, estimate.calibration.nodes
-    grid = region.covering(MOTION_MM if estimate.calibration.unmeasured_lps is None else 1.0)
+    grid = region.covering(run.preset.motion_mm if estimate.calibration.unmeasured_lps is None else 1.0)
     to_grid, rest_mm, cine = splines(nodes, grid, device), estimate.model.rest_mm, partial(cine_frame, run)
 
     def field(displacement: Tensor) -> Volume:
@@ -132,9 +134,17 @@ def _wrapped(angle: float) -> float:
 
 
 def misfit_of(run: Run, frame: int) -> list[Misfit]:
-    fit, origins_mm = CoarseFit(run, frame), run.estimate.origins_mm(frame)
-    fit.take_fine_residual(origins_mm, run.estimate.frames[frame].fading)
-    coarse, operator = fit.coarse, fit.operator(origins_mm, run.estimate.frames[frame].fading)
+    fit, origins_mm, fading = CoarseFit(run, frame), run.estimate.origins_mm(frame), run.estimate.frames[frame].fading
+    if not run.preset.fine_checks:
+        misfits = _misfits(fit, origins_mm, fading)
+        if all(norm(one.residual.voxels) < CLEARLY_FITTED * norm(one.signal.voxels) for one in misfits):
+            return misfits
+    fit.take_fine_residual(origins_mm, fading)
+    return _misfits(fit, origins_mm, fading)
+
+
+def _misfits(fit: CoarseFit, origins_mm: Tensor | None, fading: list[Fading]) -> list[Misfit]:
+    coarse, operator = fit.coarse, fit.operator(origins_mm, fading)
     tissues, masks, misfits = operator.warped(coarse.anatomy, coarse.knots), fit.usable(origins_mm), []
     for s, view in enumerate(coarse.model.views):
         modulation, mask = operator.modulations[s], masks[s]

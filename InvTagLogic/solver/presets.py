@@ -4,10 +4,21 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 from ..errors import InputError
+
+SHARED_SETTINGS = ("node_mm", "squarings", "motion_mm", "fine_checks")
+OWN_SETTINGS = (
+    *("calibration_side", "calibration_steps", "first_rounds", "refit_rounds", "refit_steps", "first_sigma"),
+    *("last_sigma", "prior_weight", "anatomy_frames", "coarse_mm", "tracking_steps", "refining_steps"),
+    *("network_steps", "noise_inflation"),
+)
+PAPER_SETTINGS = (
+    *("loops", "pad", "population", "generations", "tolerance", "ddim_steps", "rho", "rho_power", "network_layers"),
+    *("network_width", "adam_steps", "learning_rate", "estimate_psf", "estimate_fading", "joint_adam"),
+)
 
 
 @dataclass(frozen=True)
@@ -52,7 +63,7 @@ class Preset:
     """Errors of the anatomy are not white, so the tracker trusts the scans less than their residual suggests."""
 
     loops: int = 4
-    """The paper's L. This and the settings below are for its steps alone."""
+    """The paper's L. This and the settings down to `joint_adam` are for its steps alone."""
     pad: bool = True
     """Whether a smaller volume is padded to the paper's 192 x 224 x 192. A larger one is always cropped."""
     population: int = 30
@@ -69,6 +80,11 @@ class Preset:
     estimate_fading: bool = True
     joint_adam: bool = False
 
+    motion_mm: float = 2.0
+    """The pitch at which a volume's motion and strain are stored."""
+    fine_checks: bool = True
+    """Whether the checks always use the full model, or only where the low-passed one raises a doubt."""
+
     def with_settings(self, overrides: Mapping[str, Any]) -> Preset:
         """This preset with some settings changed. Values may be text, as `--set name=value` gives them."""
         return replace(self, **{name: self._parsed(name, value) for name, value in overrides.items()})
@@ -82,12 +98,8 @@ class Preset:
 
     def settings(self) -> dict[str, Any]:
         """Those that this preset's steps use."""
-        names = [part.name for part in fields(self)]
-        shared, own, paper = names.index("node_mm"), names.index("calibration_side"), names.index("loops")
         is_paper = any(phase.looped for phase in self.schedule)
-        return {
-            name: getattr(self, name) for name in names[shared:own] + (names[paper:] if is_paper else names[own:paper])
-        }
+        return {name: getattr(self, name) for name in SHARED_SETTINGS + (PAPER_SETTINGS if is_paper else OWN_SETTINGS)}
 
     def _parsed(self, name: str, value: Any) -> Any:
         if name not in (known := self.settings()):
@@ -114,6 +126,8 @@ PRESETS = {
         coarse_mm=2.5,
         tracking_steps=3,
         network_steps=8,
+        motion_mm=3.0,
+        fine_checks=False,
     ),
     "standard": Preset((_FIRST_FRAME, Phase(("track", "refine"), "each"), Phase(("refit_anatomy",)))),
     "paper": Preset(

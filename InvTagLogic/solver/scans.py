@@ -11,7 +11,7 @@ from torch import Tensor
 from ..errors import InputError
 from ..geometry import Grid
 from ..io.study import Series, Study
-from ..physics.separable import as_tensor
+from ..physics.slabs import in_threads, slabs_of
 
 MOST_VOXELS = 30e6
 """A scan finer than 1 mm gets a finer anatomy only as far as this allows."""
@@ -57,12 +57,17 @@ class Scan:
 
     def read(self, frame: int, device: torch.device) -> Tensor:
         voxels = np.flip(self.series.frames[frame].transpose(self.order), self._flipped)
-        fastest = int(np.abs(voxels.strides).argmin())
-        if fastest != 2:
-            # Reordering plane by plane stays in the cache, and is several times as fast as doing it at once.
-            planes = voxels.transpose(1 - fastest, 2, fastest).copy().transpose(0, 2, 1).copy()
-            voxels = planes if fastest == 1 else planes.transpose(1, 0, 2)
-        return as_tensor(voxels.copy(), device)
+        ordered = torch.empty(voxels.shape, dtype=torch.float32, device="cpu")
+        # Reordering plane by plane stays in the cache, and is several times as fast as doing it at once.
+        across = int(np.abs(voxels.strides[:2]).argmax())
+        source, target = (np.moveaxis(array, across, 0) for array in (voxels, ordered.numpy()))
+
+        def reorder(planes: slice) -> None:
+            for plane, out in zip(source[planes], target[planes], strict=True):
+                out[:] = plane.copy("K")
+
+        list(in_threads(reorder, slabs_of(source.shape, ordered)))
+        return ordered.to(device)
 
 
 class Scans:

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from itertools import count
+from math import gcd
 
 import numpy as np
 import torch
@@ -23,6 +25,7 @@ ORDERS = (1, 2, 3, 4, 6)
 DEPTHS = np.linspace(0.1, 1.0, 181)
 GOOD_ENOUGH = 0.012
 """The RMS misfit of a profile, as a share of its mean, that the anatomy alone can cause."""
+MOST_PROFILE_VOXELS = 3_000_000
 CPU = torch.device("cpu")
 
 
@@ -30,7 +33,8 @@ def _demodulate(scan: Volume, angle: torch.Tensor, lattice: Grid, sigma_mm: floa
     """The local complex amplitude of the scan at the phase `angle`."""
     voxels = as_tensor(scan.voxels, CPU)
     smooth = between(scan.grid, lattice, lambda at, n, axis: _window(at, n, sigma_mm / scan.grid.spacing_mm[axis]), CPU)
-    return smooth(voxels * angle.cos()).numpy() - 1j * smooth(voxels * angle.sin()).numpy()
+    cosine, sine = (smooth(wave(angle).mul_(voxels)).numpy() for wave in (torch.cos, torch.sin))
+    return cosine - 1j * sine
 
 
 def _window(at: np.ndarray, size: int, sigma: float) -> np.ndarray:
@@ -76,18 +80,17 @@ def fit_phase(scan: Volume, cycles_per_mm: np.ndarray, harmonic: int) -> Tag:
 
 def fit_profile(scan: Volume, tag: Tag, seed: int) -> tuple[Tag, float]:
     """Depth, order, phase and the blur across the lines in mm, by differential evolution on the tag's mean profile."""
-    steps = (_angle_on(tag, scan.grid) * (PHASE_BINS / (2 * np.pi))).round_()
-    bins = steps.long().remainder_(PHASE_BINS).flatten().numpy()
+    # A stride that divides no side falls on every phase of the tag, whichever way it runs.
+    stride = next(n for n in count(7) if all(gcd(n, size) == 1 for size in scan.grid.shape))
+    sample = slice(None, None, stride if scan.voxels.size > MOST_PROFILE_VOXELS else 1)
+    steps = (_angle_on(tag, scan.grid).flatten()[sample] * (PHASE_BINS / (2 * np.pi))).round_()
+    bins, voxels = steps.long().remainder_(PHASE_BINS).numpy(), scan.voxels.ravel()[sample]
     counts = np.bincount(bins, minlength=PHASE_BINS)
     # In a slice, each bin holds a few whole lines and so their anatomy. The first harmonics average over them.
     angles = np.outer(np.arange(PHASE_BINS) * (2 * np.pi / PHASE_BINS), np.arange(1, HARMONICS + 1))
     waves, root = np.c_[np.ones(PHASE_BINS), np.cos(angles), np.sin(angles)], np.sqrt(counts)
-    profile = (
-        waves
-        @ np.linalg.lstsq(
-            waves * root[:, None], np.bincount(bins, scan.voxels.ravel(), PHASE_BINS) / root.clip(1), rcond=1e-3
-        )[0]
-    )
+    sums = np.bincount(bins, voxels, PHASE_BINS)
+    profile = waves @ np.linalg.lstsq(waves * root[:, None], sums / root.clip(1), rcond=1e-3)[0]
     shares = counts / counts.sum()
     best, least, blur_mm = tag, np.inf, 0.0
     for order in ORDERS:

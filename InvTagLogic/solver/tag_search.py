@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
-from scipy import fft, ndimage, signal
+from scipy import fft, ndimage
 
 from ..geometry import Volume
 from ..physics.tags import Tag
@@ -37,9 +37,7 @@ def spectral_peaks(scan: Volume) -> list[Peak]:
     """The peaks that stand out from the anatomy's spectrum along their own ray, highest first."""
     voxels = _middle(scan)
     for axis, n in enumerate(voxels.shape):
-        voxels = voxels * np.expand_dims(
-            signal.windows.tukey(n, 0.5, sym=False), [a for a in range(3) if a != axis]
-        ).astype(np.float32)
+        voxels = voxels * np.expand_dims(_tapered(n), [a for a in range(3) if a != axis])
     padded = [fft.next_fast_len(max(n, min(2 * n, 128))) if n > 1 else 1 for n in voxels.shape]
     spectrum = np.abs(fft.fftshift(fft.fftn(voxels, padded, workers=torch.get_num_threads())))
     centre = np.array(padded) // 2
@@ -56,6 +54,12 @@ def spectral_peaks(scan: Volume) -> list[Peak]:
         if SPACING_RANGE_MM[0] / 2 < peak.period_mm < SPACING_RANGE_MM[1] and height > LEAST_PROMINENCE * beside.mean():
             peaks.append(peak)
     return sorted(peaks, key=lambda peak: -peak.height)
+
+
+def _tapered(size: int) -> np.ndarray:
+    """A Tukey window. Importing scipy.signal for it would add a second to every run."""
+    from_edge = np.minimum(np.arange(size), size - np.arange(size)) / size if size > 1 else np.ones(1)
+    return np.sin(np.pi / 2 * np.minimum(4 * from_edge, 1), dtype=np.float32) ** 2
 
 
 def _middle(scan: Volume) -> np.ndarray:
