@@ -6,7 +6,6 @@ import math
 import time
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,12 +19,11 @@ from .errors import InputError
 from .io.result import Result
 from .io.result_folder import load_result
 from .io.study import Study
-from .lazy import LazySequence
 from .priors.prior import load_prior
 from .progress import Progress, ProgressCallback
 from .solver.estimate import Estimate
 from .solver.loop import run_steps
-from .solver.outputs import misfit_of, result_of
+from .solver.outputs import misfits_of, result_of
 from .solver.presets import PRESETS
 from .solver.run import Run
 from .solver.scans import THICK_RATIO, Scans
@@ -95,7 +93,7 @@ def reconstruct(
         "warnings": [*study.warnings, *fallbacks, *([] if result.info["through_plane_measured"] else [IN_PLANE_ONLY])],
     }
     with tuned_for(voxels):
-        annotate(result, study, LazySequence(study.frame_count, partial(misfit_of, run)))
+        annotate(result, study, misfits_of(run))
     run.forget()
     result.info["seconds"] = round(time.monotonic() - started, 1)
     return result

@@ -15,7 +15,7 @@ from .blur import Psf
 from .matrices import gaussian_matrix
 from .resampling import Resampler, are_parallel, between, positions_of, splines, transform
 from .separable import Separable
-from .slabs import Rows, joined
+from .slabs import Rows, in_threads, joined, slabs_of
 from .tags import Fading, Tag, tag_pattern
 from .warp import knot_filter, warp
 
@@ -202,25 +202,40 @@ class FrameOperator:
         return bool(self._warps)
 
     def each(self, anatomy: Tensor, knots: Tensor | None = None) -> Iterator[Tensor]:
+        return (view.blur(signal) for view, signal in self.signals(anatomy, knots))
+
+    def signals(self, anatomy: Tensor, knots: Tensor | None = None) -> Iterator[tuple[SeriesView, Tensor]]:
+        """Each series' view, and the magnetisation on it before the blur."""
         parts = zip(self.model.views, self.modulations, self.warped(anatomy, knots), strict=True)
-        return (view.blur(modulation * warped) for view, modulation, warped in parts)
+        return ((view, modulation * warped) for view, modulation, warped in parts)
 
     def __call__(self, anatomy: Tensor, knots: Tensor | None = None) -> list[Tensor]:
         return list(self.each(anatomy, knots))
 
     def adjoint(self, scans: Sequence[Tensor]) -> Tensor:
-        return adjoint_sum(
-            [self.pull_back([v.blur.adjoint(g) for v, g in zip(self.model.views, scans, strict=True)])], self.model
-        )
+        return adjoint_sum([self.back_from(scans)], self.model)
 
-    def pull_back(self, on_views: Iterable[Tensor]) -> list[tuple[bool, Tensor]]:
+    def back_from(self, scans: Iterable[Tensor]) -> list[tuple[bool, Tensor]]:
+        """The adjoint but for the knot filter."""
+        return self.pull_back(v.blur.adjoint.rows_of(scan) for v, scan in zip(self.model.views, scans, strict=True))
+
+    def pull_back(self, on_views: Iterable[Tensor | Rows]) -> list[tuple[bool, Tensor]]:
         """The adjoint of modulating and warping, in parts marked by whether they are still on the knots."""
         sums: dict[int | None, Tensor] = {}
         for key, modulation, volume in zip(self._keys, self.modulations, on_views, strict=True):
-            sums[key] = sums[key].addcmul_(volume, modulation) if key in sums else volume.mul_(modulation)
+            rows_of = volume.__getitem__ if isinstance(volume, Tensor) else volume
+            sums[key] = _plus_modulated(sums.get(key), rows_of, modulation)
         return [
             (key in self._warps, self._warps[key].adjoint(v) if key in self._warps else v) for key, v in sums.items()
         ]
+
+
+def _plus_modulated(total: Tensor | None, volume: Rows, modulation: Tensor) -> Tensor:
+    if total is None:
+        return joined(lambda rows: volume(rows).mul_(modulation[rows]), modulation.shape, modulation)
+    slabs = slabs_of(modulation.shape, modulation)
+    list(in_threads(lambda rows: total[rows].addcmul_(volume(rows), modulation[rows]), slabs))
+    return total
 
 
 def adjoint_sum(frames: Iterable[list[tuple[bool, Tensor]]], model: ForwardModel) -> Tensor:

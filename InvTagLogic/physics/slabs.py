@@ -21,11 +21,13 @@ from torch import Tensor
 SLAB_VOXELS = 400_000
 LEAST_SPLIT_VOXELS = 400_000
 LEAST_SLABS = 4
+MOST_TASKS = 3
 WHOLE = slice(None)
 
 Rows = Callable[[slice], Tensor]
 """Makes the slab of a volume that a range of its first voxel axis spans."""
-Item, Made = TypeVar("Item"), TypeVar("Made")
+Item = TypeVar("Item")
+Made = TypeVar("Made")
 _this_thread = threading.local()
 
 
@@ -57,6 +59,15 @@ def in_threads(work: Callable[[Item], Made], items: Sequence[Item]) -> Iterator[
     if threads == 1 or len(items) == 1 or hasattr(_this_thread, "is_worker"):
         return map(work, items)
     return _pool(threads, os.getpid()).map(work, items)
+
+
+def side_by_side(work: Callable[[Item], Made], items: Sequence[Item], device: torch.device) -> Iterator[Made]:
+    """`map` for a few large tasks, such as series. On few cores each takes one, which leaves no step serial.
+
+    More cores would stand idle, or hold the volumes of every task at once. They share each task's slabs instead.
+    """
+    is_few = device.type == "cpu" and torch.get_num_threads() <= MOST_TASKS
+    return in_threads(work, items) if is_few else map(work, items)
 
 
 @cache

@@ -13,6 +13,7 @@ from ..physics.forward import ForwardModel, FrameOperator
 from ..physics.matrices import sinc_matrix
 from ..physics.resampling import Resampler, between, splines
 from ..physics.separable import as_tensor
+from ..physics.slabs import side_by_side
 from ..physics.tags import Fading
 from .anatomy import anatomy_knots, read_cropped
 from .fading_fit import FadingFit, FadingProblem
@@ -64,13 +65,17 @@ class CoarseFit:
     def __init__(self, run: Run, frame: int) -> None:
         self._run, self._frame = run, frame
         self.coarse = run.kept(CoarseModel)
-        self.scans, self._measured = [], []
-        for s, view in enumerate(self.coarse.model.views):
-            assert view.reduce is not None
-            scan = read_cropped(run, frame, s)
-            share = view.reduce(scan.isfinite().float()) if bool(scan.sum().isnan()) else scan.new_ones(())
-            self.scans.append(view.reduce(scan.nan_to_num_()) / share.clamp(min=0.5))
-            self._measured.append(share > 0.8)
+        reduced = list(side_by_side(self._reduced, range(len(self.coarse.model.views)), run.device))
+        self.scans, self._measured = [scan for scan, _ in reduced], [measured for _, measured in reduced]
+
+    def _reduced(self, s: int) -> tuple[Tensor, Tensor]:
+        """A low-passed scan, and where enough of it was measured."""
+        reduce, scan = self.coarse.model.views[s].reduce, read_cropped(self._run, self._frame, s)
+        assert reduce is not None
+        if not scan.sum().isnan():
+            return reduce(scan), scan.new_ones((), dtype=torch.bool)
+        share = reduce(scan.isfinite().float())
+        return reduce(scan.nan_to_num_()) / share.clamp(min=0.5), share > 0.8
 
     def operator(self, origins_mm: Tensor | None, fading: Sequence[Fading]) -> FrameOperator:
         return self.coarse.model.frame(origins_mm, fading, self.coarse.anatomy)
@@ -96,40 +101,48 @@ class CoarseFit:
     def mismatch(self, origins_mm: Tensor | None, fading: Sequence[Fading]) -> float:
         """The share of the scans' energy that a motion leaves unexplained."""
         predictions = self.operator(origins_mm, fading)(self.coarse.anatomy, self.coarse.knots)
-        parts = list(zip(self.scans, predictions, self.usable(origins_mm), strict=True))
-        left = sum(float(((scan - predicted) * mask).square().sum()) for scan, predicted, mask in parts)
-        return left / max(sum(float((scan * mask).square().sum()) for scan, _, mask in parts), 1e-12)
+        left = total = 0.0
+        for scan, predicted, mask in zip(self.scans, predictions, self.usable(origins_mm), strict=True):
+            kept = mask.view(torch.uint8).float()
+            left += float((scan - predicted).mul_(kept).square_().sum())
+            total += float(kept.mul_(scan).square_().sum())
+        return left / max(total, 1e-12)
 
     def evidence(self, origins_mm: Tensor, fading: Sequence[Fading], fit_fading: FadingFit) -> Evidence:
-        coarse, operator = self.coarse, self.operator(origins_mm, fading)
-        shape, device = coarse.model.nodes.shape, origins_mm.device
-        curvature, force = torch.zeros(3, 3, *shape, device=device), torch.zeros(3, *shape, device=device)
-        improved, residuals = [], []
-        tissues, masks = operator.warped(coarse.anatomy, coarse.knots), self.usable(origins_mm)
-        for s, view in enumerate(coarse.model.views):
-            problem = FadingProblem(operator, s, operator.pattern(s), tissues[s], self.scans[s], masks[s])
-            better = fit_fading(problem, fading[s])
-            signal = problem.signal(better)
-            predicted = view.blur(signal)
-            error = (self.scans[s] - predicted).mul_(masks[s])
-            slopes = [slope(signal).mul_(masks[s]) for slope in coarse.slopes[s]]
-            factors = [*((slopes[a], slopes[b]) for a, b in PAIRS), *((slope, error) for slope in slopes)]
-            factors += [(error, error), (predicted, masks[s]), (torch.ones_like(error), masks[s])]
-            products = error.new_empty(len(factors), *error.shape)
-            for out, (a, b) in zip(products, factors, strict=True):
-                torch.mul(a, b, out=out)
-            pooled = coarse.pools[s](products)
-            energy, brightness, count = pooled[9:]
-            local = energy / count.clamp(min=1e-3)
-            in_tissue = local[brightness > 0.25 * brightness.flatten().quantile(0.95)]
-            typical = in_tissue.median().clamp(min=LEAST_RESIDUAL**2) if len(in_tissue) else local.new_ones(())
-            # Where the model fails, as in blood or on tissue that leaves a slice, the scans count for less.
-            weight = 1 / (
-                torch.maximum(local / 1.5, typical) * coarse.correlations[s] * self._run.preset.noise_inflation
-            )
-            axes = as_tensor(view.grid.axes, device)
-            curvature += torch.einsum("ab,bc...,dc->ad...", axes, pooled[UNPACKED].view_as(curvature) * weight, axes)
-            force += torch.tensordot(axes, pooled[6:9] * weight, 1)
-            improved.append(better)
-            residuals.append(float(typical.sqrt()))
-        return Evidence(curvature, force, improved, residuals)
+        operator, masks = self.operator(origins_mm, fading), self.usable(origins_mm)
+        tissues = operator.warped(self.coarse.anatomy, self.coarse.knots)
+
+        def of_series(s: int) -> Evidence:
+            kept = masks[s].view(torch.uint8).float()
+            problem = FadingProblem(operator, s, operator.pattern(s), tissues[s], self.scans[s], kept)
+            return self._evidence_of(problem, fit_fading(problem, fading[s]))
+
+        parts = list(side_by_side(of_series, range(len(masks)), origins_mm.device))
+        return Evidence(
+            torch.stack([part.curvature for part in parts]).sum(0),
+            torch.stack([part.force for part in parts]).sum(0),
+            [part.fading[0] for part in parts],
+            [part.residuals[0] for part in parts],
+        )
+
+    def _evidence_of(self, problem: FadingProblem, fading: Fading) -> Evidence:
+        coarse, s, mask = self.coarse, problem.series, problem.mask
+        view, signal = coarse.model.views[s], problem.signal(fading)
+        predicted = view.blur(signal)
+        error = (self.scans[s] - predicted).mul_(mask)
+        slopes = [slope(signal).mul_(mask) for slope in coarse.slopes[s]]
+        factors = [*((slopes[a], slopes[b]) for a, b in PAIRS), *((slope, error) for slope in slopes)]
+        factors += [(error, error), (predicted, mask), (mask, mask)]
+        products = error.new_empty(len(factors), *error.shape)
+        for out, (a, b) in zip(products, factors, strict=True):
+            torch.mul(a, b, out=out)
+        pooled = coarse.pools[s](products)
+        energy, brightness, count = pooled[9:]
+        local = energy / count.clamp(min=1e-3)
+        in_tissue = local[brightness > 0.25 * brightness.flatten().quantile(0.95)]
+        typical = in_tissue.median().clamp(min=LEAST_RESIDUAL**2) if len(in_tissue) else local.new_ones(())
+        # Where the model fails, as in blood or on tissue that leaves a slice, the scans count for less.
+        weight = 1 / (torch.maximum(local / 1.5, typical) * coarse.correlations[s] * self._run.preset.noise_inflation)
+        axes = as_tensor(view.grid.axes, error.device)
+        curvature = torch.einsum("ab,bc...,dc->ad...", axes, pooled[UNPACKED].unflatten(0, (3, 3)) * weight, axes)
+        return Evidence(curvature, torch.tensordot(axes, pooled[6:9] * weight, 1), [fading], [float(typical.sqrt())])

@@ -12,7 +12,7 @@ from ..geometry import Volume
 from ..lazy import LazySequence
 from ..physics.blur import Psf
 from ..physics.forward import SeriesModel
-from ..physics.slabs import in_threads
+from ..physics.slabs import side_by_side
 from .alignment import Outline, align, mismatch, outline_of
 from .estimate import Calibration, Update
 from .marginal import rough_noise
@@ -28,7 +28,7 @@ CLEARLY_BETTER = 0.7
 
 def find_series(run: Run, frame: int) -> Update:
     series, count = [], len(run.scans.series)
-    for model in (in_threads if run.device.type == "cpu" else map)(partial(with_tags, run), range(count)):
+    for model in side_by_side(partial(with_tags, run), range(count), run.device):
         series.append(model)
         run.report(len(series) / count)
     normal = unmeasured_direction(run.scans, series)

@@ -12,8 +12,10 @@ from torch import Tensor
 from ..physics.forward import ForwardModel, FrameOperator, SeriesModel, adjoint_sum
 from ..physics.noise import expected_signal
 from ..physics.separable import Separable
-from ..physics.slabs import in_threads, slabs_of
+from ..physics.slabs import Rows, joined, side_by_side
 from .curvature import smoothed_power, white_noise
+
+FRAME_SEED_STEP = 7919
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,59 +42,67 @@ class DataTerm:
         self.sample_count = sum(mask.numel() for frame in frames for mask in frame.usable)
         self.cosine = Separable.cosine(model.region.shape, model.device)
 
-    def _back(self, anatomy: Tensor | None, on_scan: Callable[[Observed, int, Tensor], Tensor]) -> Tensor:
-        """Aᵀ on_scan(A anatomy), one series at a time."""
-        views = self.model.views
-        moves = anatomy is not None and any(frame.operator.moves for frame in self._frames)
-        knots = self.model.knots(anatomy) if anatomy is not None and moves else None
+    def _back(self, scans_of: Callable[[Observed], Iterator[Tensor]]) -> Tensor:
+        """Aᵀ of what `scans_of` makes for each frame, one series at a time."""
+        model = self.model
+        return adjoint_sum(side_by_side(lambda f: f.operator.back_from(scans_of(f)), self._frames, model.device), model)
 
-        def on_views(frame: Observed) -> Iterator[Tensor]:
-            predictions: Iterator[Tensor]
-            if anatomy is None:
-                predictions = (torch.empty(view.samples.shape, device=self.model.device) for view in views)
-            else:
-                predictions = frame.operator.each(anatomy, knots)
-            for s, predicted in enumerate(predictions):
-                yield views[s].blur.adjoint(on_scan(frame, s, predicted))
+    def _through(self, anatomy: Tensor, on_scan: Callable[[Observed, int, Rows], Tensor]) -> Tensor:
+        """Aᵀ on_scan(A anatomy)."""
+        knots = self.model.knots(anatomy) if any(frame.operator.moves for frame in self._frames) else None
 
-        return adjoint_sum((frame.operator.pull_back(on_views(frame)) for frame in self._frames), self.model)
+        def scans_of(frame: Observed) -> Iterator[Tensor]:
+            for s, (view, signal) in enumerate(frame.operator.signals(anatomy, knots)):
+                yield on_scan(frame, s, view.blur.rows_of(signal))
+
+        return self._back(scans_of)
 
     def normal(self, anatomy: Tensor) -> Tensor:
         """Aᵀ W A a."""
-        return self._back(anatomy, _weighted)
+        return self._through(anatomy, _weighted)
 
-    def _error(self, frame: Observed, s: int, predicted: Tensor) -> Tensor:
-        return signed_scan(self.model.views[s].model, frame.read(s).nan_to_num(), predicted).sub_(predicted)
+    def _error(self, frame: Observed, s: int, predicted: Rows) -> Rows:
+        model, scan = self.model.views[s].model, frame.read(s)
+
+        def error(rows: slice) -> Tensor:
+            slab = predicted(rows)
+            return signed_scan(model, scan[rows].nan_to_num(), slab).sub_(slab)
+
+        return error
 
     def descent(self, anatomy: Tensor) -> Tensor:
         """Aᵀ W (g - A a)."""
-        return self._back(anatomy, lambda frame, s, predicted: _weighted(frame, s, self._error(frame, s, predicted)))
+        return self._through(anatomy, lambda frame, s, predicted: _weighted(frame, s, self._error(frame, s, predicted)))
 
     def misfit(self, anatomy: Tensor) -> tuple[Tensor, Tensor]:
         """The unweighted Σ (g - A a)², and its gradient."""
-        total = anatomy.new_zeros(())
+        squares: dict[tuple[int, int], Tensor] = {}
 
-        def error(frame: Observed, s: int, predicted: Tensor) -> Tensor:
-            left = self._error(frame, s, predicted).mul_(frame.usable[s])
-            total.add_(left.square().sum())
+        def error(frame: Observed, s: int, predicted: Rows) -> Tensor:
+            left = _masked(self._error(frame, s, predicted), frame.usable[s], 1.0)
+            squares[self._frames.index(frame), s] = left.square().sum()
             return left
 
-        return total, self._back(anatomy, error).mul_(-2)
+        gradient = self._through(anatomy, error).mul_(-2)
+        return torch.stack([squares[key] for key in sorted(squares)]).sum(), gradient
 
     @cached_property
     def curvature(self) -> Tensor:
         """The diagonal of Aᵀ W A in the cosine basis."""
-        generator = torch.Generator().manual_seed(self._seed)
 
-        def noise(frame: Observed, s: int, like: Tensor) -> Tensor:
-            return _weighted(frame, s, white_noise(like.shape, generator, like.device).mul_(frame.noises[s]))
+        def noises(frame: Observed) -> Iterator[Tensor]:
+            generator = torch.Generator().manual_seed(self._seed + FRAME_SEED_STEP * self._frames.index(frame))
+            for usable, noise in zip(frame.usable, frame.noises, strict=True):
+                yield _masked(white_noise(usable.shape, generator, usable.device).__getitem__, usable, 1 / noise)
 
-        return smoothed_power(self.cosine(self._back(None, noise)))
+        return smoothed_power(self.cosine(self._back(noises)))
 
 
-def _weighted(frame: Observed, s: int, values: Tensor) -> Tensor:
-    def weigh(rows: slice) -> None:
-        values[rows].mul_(frame.usable[s][rows].view(torch.uint8)).mul_(frame.noises[s] ** -2)
+def _weighted(frame: Observed, s: int, values: Rows) -> Tensor:
+    return _masked(values, frame.usable[s], frame.noises[s] ** -2)
 
-    list(in_threads(weigh, slabs_of(values.shape, values)))
-    return values
+
+def _masked(values: Rows, usable: Tensor, weight: float) -> Tensor:
+    like = usable.new_empty(0, dtype=torch.float32)
+    # Bytes turn into floats several times as fast as booleans do.
+    return joined(lambda rows: values(rows).mul_(usable[rows].view(torch.uint8)).mul_(weight), usable.shape, like)

@@ -18,10 +18,11 @@ from ..misfit import Misfit
 from ..motion.flow import invert
 from ..physics.resampling import Resampler, positions_of, splines
 from ..physics.separable import as_tensor
+from ..physics.slabs import side_by_side
 from ..physics.tags import Fading, Tag
 from ..physics.warp import warp
 from .anatomy import anatomy_knots
-from .coarse_fit import CoarseFit
+from .coarse_fit import CoarseFit, CoarseModel
 from .run import Run
 from .slice_cine import with_unexplained
 from .uncertainty import motion_error
@@ -131,6 +132,12 @@ def _tag_info(tag: Tag) -> dict[str, Any]:
 
 def _wrapped(angle: float) -> float:
     return float((angle + np.pi) % (2 * np.pi) - np.pi)
+
+
+def misfits_of(run: Run) -> list[list[Misfit]]:
+    """Indexed [frame][series]. Each is only as large as the motion's nodes."""
+    run.kept(CoarseModel)
+    return list(side_by_side(partial(misfit_of, run), range(run.scans.frame_count), run.device))
 
 
 def misfit_of(run: Run, frame: int) -> list[Misfit]:

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..motion.newton import Guess, MotionModel
 from ..physics.separable import as_tensor
+from ..physics.slabs import side_by_side
 from ..physics.tags import Fading
 from .alignment import align, outline_of
 from .coarse_fit import CoarseFit
@@ -42,7 +43,9 @@ def track(run: Run, frame: int) -> Update:
     if run.estimate.calibration.unmeasured_lps is not None:
         return _track_slices(run, frame)
     model, fit, fading = run.kept(motion_model), CoarseFit(run, frame), run.estimate.frames[frame - 1].fading
-    guess = min(_guesses(run, frame), key=lambda guess: fit.mismatch(model.origins_mm(guess), fading))
+    guesses = list(_guesses(run, frame))
+    mismatches = side_by_side(lambda guess: fit.mismatch(model.origins_mm(guess), fading), guesses, run.device)
+    guess = guesses[int(np.argmin(list(mismatches))) if len(guesses) > 1 else 0]
     # A spectrum that has collapsed, as after frames at rest, would keep the motion from starting.
     guess = replace(guess, spectrum=np.maximum(2 * guess.spectrum, model.prior.broad(0.1)))
     return _fitted(run, fit, guess, fading, Effort(run.preset.tracking_steps, 0.1, search_fading))
@@ -126,7 +129,9 @@ def _guesses(run: Run, frame: int) -> Iterator[Guess]:
     yield from guesses
     if run.start is not None:
         yield earlier_motion(run.start, frame, run.kept(motion_model), guesses[min(frame, 2) - 1])
-    now, before = (outline_of(run.scans.read(0, n), known.series[0]) for n in (frame, frame - 1))
+    now, before = side_by_side(
+        lambda n: outline_of(run.scans.read(0, n), known.series[0]), (frame, frame - 1), run.device
+    )
     jump, corners = latest.rigid @ align(now, before), np.c_[known.region.corners_mm, np.ones(8)].T
     if min(np.abs((jump - guess.rigid) @ corners).max() for guess in guesses[:2]) > now.sigma_mm / 3:
         yield from (replace(guess, rigid=jump) for guess in guesses[:2])
