@@ -203,6 +203,9 @@ class InvTagSlicerLogic(ScriptedLoadableModuleLogic):
             raise InputError(
                 _("The prior {file} does not exist. Choose it under Advanced.").format(file=settings.prior)
             )
+        if settings.startFolder and not os.path.isfile(Path(settings.startFolder, "result.json").expanduser()):
+            message = _('{folder} holds no result to start from. Change or empty "Start from" under Advanced.')
+            raise InputError(message.format(folder=settings.startFolder))
         return scans
 
     def _load(self, read: Result, folder: Path, scans: list[Scan]) -> ResultNodes:

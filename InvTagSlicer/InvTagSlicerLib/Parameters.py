@@ -24,6 +24,8 @@ class Settings:
     seed: int = 0
     outputFolder: str = ""
     """Empty gives each set of scans and settings a folder of its own."""
+    startFolder: str = ""
+    """An earlier result of the same scans to begin from, such as a preview."""
 
     @staticmethod
     def read(node: slicer.vtkMRMLScriptedModuleNode) -> Settings:
@@ -50,6 +52,8 @@ class Settings:
             arguments.append(f"--prior={self.prior if self.prior in NAMED_PRIORS else os.path.abspath(self.prior)}")
         if self.uncertainty:
             arguments.append("--uncertainty")
+        if self.startFolder:
+            arguments.append(f"--start={os.path.abspath(os.path.expanduser(self.startFolder))}")
         return arguments
 
 

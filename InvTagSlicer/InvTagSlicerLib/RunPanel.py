@@ -38,6 +38,7 @@ class RunPanel(Panel):
         for signal in ("currentPathChanged(QString)", "validInputChanged(bool)"):
             self.on(ui.priorPathEdit, signal, lambda _news: self._usePriorFile())
             self.on(ui.outputPathEdit, signal, lambda _news: self._set(outputFolder=ui.outputPathEdit.currentPath))
+            self.on(ui.startPathEdit, signal, lambda _news: self._set(startFolder=ui.startPathEdit.currentPath))
 
     def update(self) -> None:
         ui, settings = self.ui, self.logic.settings
@@ -53,8 +54,9 @@ class RunPanel(Panel):
             ui.tagSpacingSpinBox.value = settings.tagSpacingMm
         if ui.seedSpinBox.value != settings.seed:
             ui.seedSpinBox.value = settings.seed
-        if ui.outputPathEdit.currentPath != settings.outputFolder:
-            ui.outputPathEdit.currentPath = settings.outputFolder
+        for edit, folder in ((ui.outputPathEdit, settings.outputFolder), (ui.startPathEdit, settings.startFolder)):
+            if edit.currentPath != folder:
+                edit.currentPath = folder
         isFile = self._wantsPriorFile or settings.prior not in NAMED_PRIORS
         priors = {
             "": _("Automatic"),

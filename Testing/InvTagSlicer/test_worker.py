@@ -154,6 +154,16 @@ def test_a_result_in_the_chosen_folder_is_replaced_only_after_asking(ready, laun
     assert "--overwrite" in ready.text("logText")
 
 
+def test_a_run_starts_from_an_earlier_result(ready, launcher, heart, tmp_path):
+    launcher("print(*sys.argv); sys.exit(1)")
+    ready.type("startPathEdit", tmp_path / "nothing")
+    assert "holds no result to start from" in ready.text("problemLabel") and not ready.ui.applyButton.enabled
+    ready.type("startPathEdit", heart.folder)
+    ready.click("applyButton")
+    ready.finish()
+    assert f"--start={heart.folder}" in ready.text("logText")
+
+
 def test_the_same_scans_and_settings_get_the_same_folder_and_no_others_do(logic, launcher, heart):
     launcher("sys.exit(1)")
     (nodes,) = heart.add_scans()
