@@ -125,12 +125,16 @@ class CoarseFit:
             [part.residuals[0] for part in parts],
         )
 
+    def _whitened(self, s: int, image: Tensor, mask: Tensor) -> Tensor:
+        """The part of a residual, or of its slope, that is to count. In a volume that is all of it."""
+        return image
+
     def _evidence_of(self, problem: FadingProblem, fading: Fading) -> Evidence:
         coarse, s, mask = self.coarse, problem.series, problem.mask
         view, signal = coarse.model.views[s], problem.signal(fading)
         predicted = view.blur(signal)
-        error = (self.scans[s] - predicted).mul_(mask)
-        slopes = [slope(signal).mul_(mask) for slope in coarse.slopes[s]]
+        error = self._whitened(s, (self.scans[s] - predicted).mul_(mask), mask)
+        slopes = [self._whitened(s, slope(signal).mul_(mask), mask) for slope in coarse.slopes[s]]
         factors = [*((slopes[a], slopes[b]) for a, b in PAIRS), *((slope, error) for slope in slopes)]
         factors += [(error, error), (predicted, mask), (mask, mask)]
         products = error.new_empty(len(factors), *error.shape)

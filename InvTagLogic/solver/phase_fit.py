@@ -7,7 +7,6 @@ So each place counts by how clearly it still shows tags, and a place that shows 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 import torch
@@ -15,39 +14,31 @@ from scipy import ndimage
 from skimage.restoration import unwrap_phase
 from torch import Tensor
 
-from ..geometry import Grid
-from ..physics.matrices import gaussian_matrix
 from ..physics.resampling import Resampler, positions_of, sample_at, splines
-from ..physics.separable import Separable, as_tensor
-from ..physics.tags import Fading, Tag
+from ..physics.separable import as_tensor
+from ..physics.tags import Fading
+from .anatomy import read_cropped
 from .coarse_fit import CoarseFit, Evidence
 from .fading_fit import FadingFit, FadingProblem
 from .run import Run
+from .waves import CHANCE_CLARITY, Reading, TaggedSlices, Waves, fine_detail, in_plane, window
 
-WINDOW_PERIODS, REFERENCE_PERIODS = 0.3, 0.6
-CHANCE_CLARITY = 0.4
-"""Tag energy over all other fine detail, as noise and edges reach it."""
-MOST_CLARITY = 2.0
-"""So that bright fat does not outvote the wall that slides along it."""
-OUTLIER_RAD = 1.0
-STILL_RAD, SLIDING_MM = 0.7, 2.0
+__all__ = ["PhaseFit", "PrintedPhase", "fine_detail", "in_plane", "window"]
+
+REFERENCE_PERIODS = 0.6
+OUTLIER_RAD, LAGGING_RAD = 1.0, 0.4
+"""A lead beyond these counts for little. The second is for one that points back to rest, as slower neighbours' do."""
+STILL_RAD, SLIDING_MM = 1.2, 2.0
 SLIDING_PERIODS, NEAR_SHARE, LEAST_STILL_SHARE = 1.2, 0.002, 0.3
+JUMP_TOLL = 0.2
+SAMPLE_MM2 = 4.0
+"""The area that counts as one independent reading."""
+UNFOLDED_DEPTH = 0.52
 
 
-def in_plane(grid: Grid, normal: Sequence[float] | None, length_mm: float) -> np.ndarray:
-    """A length in voxels along each axis, or 0 across the slices."""
-    return length_mm / grid.spacing_mm * (abs(np.array(normal) @ grid.axes) < 0.5)
-
-
-def window(sigmas: np.ndarray, like: Tensor) -> Separable:
-    matrices = [gaussian_matrix(np.arange(n, dtype=float), n, s) for n, s in zip(like.shape, sigmas, strict=True)]
-    return Separable(matrices, like.device)
-
-
-def fine_detail(image: Tensor, period: np.ndarray) -> Tensor:
-    """What a median over one period, in voxels, takes away: the tags and not the edges, which a filter would."""
-    sides = 2 * np.rint(period / 2).astype(int) + 1
-    return image - as_tensor(ndimage.median_filter(image.cpu().numpy(), sides), image.device)
+def _slices(run: Run, frame: int) -> list[TaggedSlices]:
+    views, normal = run.estimate.model.views, run.estimate.calibration.unmeasured_lps
+    return [TaggedSlices(view, read_cropped(run, frame, s).nan_to_num_(), normal) for s, view in enumerate(views)]
 
 
 class PrintedPhase:
@@ -57,18 +48,17 @@ class PrintedPhase:
     """
 
     def __init__(self, run: Run) -> None:
-        first, self.offsets = PhaseFit(run, 0), []
-        for view, period, detail in zip(first.coarse.model.views, first.periods, first.details, strict=True):
-            smooth, positions_mm = window(REFERENCE_PERIODS * period, detail), positions_of(view.samples, run.device)
-            angles = [_harmonic(tag, Fading()) * tag.angle(positions_mm) for tag in view.model.tags]
-            self.offsets.append([smooth(torch.stack([angle.cos(), -angle.sin()]) * detail) for angle in angles])
-
-
-def _harmonic(tag: Tag, fading: Fading) -> int:
-    """The magnitude of a deep tag shows at twice its frequency."""
-    profile = fading(tag.profile(torch.linspace(0, 2 * np.pi, 33, device="cpu")[:-1])).abs().numpy()
-    _, first, second, *_ = np.abs(np.fft.rfft(profile))
-    return 1 + int(second > 1.5 * first)
+        self.offsets = []
+        for view, first in zip(run.estimate.model.views, _slices(run, 0), strict=True):
+            tags, positions_mm = view.model.tags, positions_of(view.samples, run.device)
+            # In the first frame the magnitude of a grid is the product of its tags' own, so each is read alone.
+            each = [Waves.of([tag], Fading(), view.samples) for tag in tags]
+            smooth, offsets = window(REFERENCE_PERIODS * first.period, first.scan), []
+            for tag, waves in zip(tags, each, strict=True):
+                along, across = smooth(waves.carriers(tag.angle(positions_mm)[None])[:, 0] * first.detail)
+                offset, strength = torch.atan2(across, along) / int(waves.orders[0, 0]), torch.hypot(along, across)
+                offsets.append(strength * torch.stack([offset.cos(), offset.sin()]))
+            self.offsets.append(torch.stack(offsets, 1))
 
 
 def _unwrapped(lead: Tensor, is_clear: Tensor) -> Tensor:
@@ -84,96 +74,129 @@ def _unwrapped(lead: Tensor, is_clear: Tensor) -> Tensor:
 class PhaseFit(CoarseFit):
     def __init__(self, run: Run, frame: int) -> None:
         super().__init__(run, frame)
-        model, normal = self.coarse.model, run.estimate.calibration.unmeasured_lps
-        self.periods = [in_plane(view.samples, normal, view.model.tags[0].spacing_mm) for view in model.views]
-        self.details = [fine_detail(scan, period) for period, scan in zip(self.periods, self.scans, strict=True)]
-        self._windows = [window(WINDOW_PERIODS * p, scan) for p, scan in zip(self.periods, self.scans, strict=True)]
+        model = self._model = run.estimate.model
+        self.slices = _slices(run, frame)
         self._to_samples = [Resampler(model.nodes, view.samples, run.device) for view in model.views]
+        self._pools = [Resampler(model.nodes, view.samples, run.device, linear=True).adjoint for view in model.views]
         self._slopes = [splines(model.nodes, model.nodes, run.device, axis) for axis in range(3)]
+        self._say: list[Tensor | float] = [1.0] * len(model.views)
+        self._is_locked = False
+        self.stirred: dict[str, np.ndarray] = {}
+        """For each series, the most that its lines have left their rest so far, to be kept with the frame."""
 
-    @cached_property
-    def _say(self) -> list[Tensor]:
+    @property
+    def periods(self) -> list[np.ndarray]:
+        return [slices.period for slices in self.slices]
+
+    @property
+    def details(self) -> list[Tensor]:
+        return [slices.detail for slices in self.slices]
+
+    def _waves(self, s: int, fading: Fading) -> Waves:
+        waves = Waves.of(self._model.views[s].model.tags, fading, self._model.views[s].samples)
+        return waves if self._is_locked else waves.leading()
+
+    def _printed(self, origins_mm: Tensor, s: int) -> tuple[Tensor, Tensor]:
+        """For each tag, the angle that was printed on the tissue now at each sample, and how strongly."""
+        view, began_mm = self._model.views[s], self._to_samples[s](origins_mm)
+        cosine, sine = sample_at(self._run.kept(PrintedPhase).offsets[s], view.samples, began_mm)
+        angles = torch.stack([tag.angle(began_mm) for tag in view.model.tags])
+        return angles + torch.atan2(sine, cosine), torch.hypot(cosine, sine)
+
+    def _read(self, origins_mm: Tensor, s: int, fading: Fading) -> Reading:
+        return self.slices[s].read(self._waves(s, fading).carriers(self._printed(origins_mm, s)[0]))
+
+    def let_slide(self, fading: Sequence[Fading]) -> None:
         """Still tissue next to moving tissue has no say, so that a smooth motion can slide past it and not be held."""
-        model, says = self.coarse.model, []
+        model = self._model
         before = self._run.estimate.frames[self._frame - 1]
         origins_mm = as_tensor(before.origins_mm, model.device)
-        for s, fading in enumerate(before.fading):
-            at_rest = torch.stack([lead.square() for _, lead, _ in self._phases(model.rest_mm, s, fading)]).sum(0)
-            still = torch.exp(-self._windows[s](at_rest) / STILL_RAD**2)
-            clarity = torch.stack([clarity for *_, clarity in self._phases(origins_mm, s, fading)]).amin(0)
+        for s, slices in enumerate(self.slices):
+            at_rest = self._read(model.rest_mm, s, fading[s])
+            stirred, name = slices.smooth(at_rest.lead.square().sum(0)), f"stirred {s}"
+            # Tissue that has moved by a whole period only looks still.
+            if name in before.memory:
+                stirred = torch.maximum(stirred, as_tensor(before.memory[name], model.device))
+            self.stirred[name] = stirred.cpu().numpy()
+            still = torch.exp(-stirred / STILL_RAD**2)
+            clarity = self._read(origins_mm, s, fading[s]).clarity.amin(0)
             travel_mm = self._to_samples[s](origins_mm - model.rest_mm).norm(dim=0)
             moving = clarity.clamp(max=1) * (1 - still) * (travel_mm / SLIDING_MM).clamp(max=1).square()
-            near = window(SLIDING_PERIODS * self.periods[s], moving)(moving)
+            near = window(SLIDING_PERIODS * slices.period, moving)(moving)
             # Where nearly everything moves, a still spot is only a knot of one smooth motion.
             has_still_tissue = (still * clarity).sum() > LEAST_STILL_SHARE * clarity.sum()
-            says.append(1 / (1 + (still * near * has_still_tissue / NEAR_SHARE).square()))
-        return says
+            self._say[s] = 1 / (1 + (still * near * has_still_tissue / NEAR_SHARE).square())
 
-    def _phases(self, origins_mm: Tensor, s: int, fading: Fading) -> list[tuple[Tensor, Tensor, Tensor]]:
-        """For each tag of a series: its angle on the nodes, the scan's lead over it, and how clearly it shows."""
-        view, smooth, detail = self.coarse.model.views[s], self._windows[s], self.details[s]
-        began_mm, found = self._to_samples[s](origins_mm), []
-        for tag, offsets in zip(view.model.tags, self._run.kept(PrintedPhase).offsets[s], strict=True):
-            harmonic, angle = _harmonic(tag, fading), tag.angle(began_mm)
-            cosine, sine = sample_at(offsets, view.samples, began_mm)
-            if _harmonic(tag, Fading()) == 1:
-                carrier = harmonic * (angle + torch.atan2(sine, cosine))
-            else:
-                carrier = harmonic * (angle + torch.atan2(sine, cosine) / 2) + np.pi * (
-                    harmonic == 1 and fading.recovered < 0
-                )
-            along, across = smooth(torch.stack([carrier.cos(), -carrier.sin()]) * detail)
-            found.append(
-                (harmonic * tag.angle(origins_mm), torch.atan2(across, along), 2 * (along.square() + across.square()))
-            )
-        other = (smooth(detail.square()) - sum(energy for *_, energy in found)).clamp(min=0)
-        other = smooth(other) + (view.model.noise * self.coarse.noise_gains[s]) ** 2 + 1e-5
-        clarities = [(energy / other).clamp(min=1e-3) for *_, energy in found]
-        return [
-            (angle, lead, clarity.clamp(max=MOST_CLARITY) / (1 + (CHANCE_CLARITY / clarity) ** 4))
-            for (angle, lead, _), clarity in zip(found, clarities, strict=True)
-        ]
+    def lock(self, origins_mm: Tensor, fading: Sequence[Fading]) -> None:
+        """From here on the motion is near enough for the finer waves to count too."""
+        self._is_locked = True
+        for s, slices in enumerate(self.slices):
+            slices.sharpen(self._waves(s, fading[s]).carriers(self._printed(origins_mm, s)[0]))
 
     def discord(self, origins_mm: Tensor, fading: Sequence[Fading]) -> float:
         """Lower for a motion that lays more clear lines on the printed ones."""
-        phases = [phase for s, one in enumerate(fading) for phase in self._phases(origins_mm, s, one)]
-        return -sum(float((clarity * lead.cos()).sum()) for _, lead, clarity in phases)
+        readings = [self._read(origins_mm, s, one) for s, one in enumerate(fading)]
+        return -sum(
+            float((one.clarity * one.lead.cos() * say).sum()) for one, say in zip(readings, self._say, strict=True)
+        )
+
+    def prefers(self, origins_mm: Tensor, nearest_mm: Tensor, fading: Sequence[Fading]) -> bool:
+        """Whether a motion is worth leaving the nearest lines for. A whole wall fits as well when one line off."""
+        toll = 0.0
+        for s, view in enumerate(self._model.views):
+            turns = torch.stack([tag.angle(origins_mm) - tag.angle(nearest_mm) for tag in view.model.tags])
+            has_jumped = self._to_samples[s](self._waves(s, fading[s]).combined(turns)).abs() > np.pi
+            toll += JUMP_TOLL * float((self._read(origins_mm, s, fading[s]).clarity * has_jumped * self._say[s]).sum())
+        return self.discord(origins_mm, fading) + toll < self.discord(nearest_mm, fading)
+
+    def pull(self, origins_mm: Tensor, fading: Sequence[Fading], unwrap: bool = False) -> tuple[Tensor, Tensor]:
+        """Curvature and force. With `unwrap`, a lead may pass half a period if its neighbours lead up to it."""
+        axes, force = as_tensor(self._model.nodes.axes, origins_mm.device), torch.zeros_like(origins_mm)
+        curvature = force.new_zeros(3, *force.shape)
+        for s, (view, mask) in enumerate(zip(self._model.views, self._model.explicable(origins_mm), strict=True)):
+            waves, reading = self._waves(s, fading[s]), self._read(origins_mm, s, fading[s])
+            angles = waves.combined(torch.stack([tag.angle(origins_mm) for tag in view.model.tags]))
+            if unwrap:
+                weight = reading.clarity
+                lead = torch.stack([*map(_unwrapped, reading.lead, weight > CHANCE_CLARITY)])
+            else:
+                lead = reading.lead
+                rest = waves.combined(torch.stack([tag.angle(self._model.rest_mm) for tag in view.model.tags]))
+                lag = (-self._to_samples[s](angles - rest) * lead.sign()).clamp(0, 1)
+                weight = reading.clarity / (1 + (lead / (OUTLIER_RAD + (LAGGING_RAD - OUTLIER_RAD) * lag)).square())
+            area_mm2 = float(np.prod(view.samples.spacing_mm[self.slices[s].period > 0]))
+            weight = weight * mask * self._say[s] * area_mm2 / SAMPLE_MM2
+            total, pull = self._pools[s](torch.stack([weight, weight * lead]))
+            slope = torch.tensordot(axes, torch.stack([along(angles) for along in self._slopes]), 1)
+            curvature += (slope[:, None] * (slope * total)).sum(2)
+            force += (slope * pull).sum(1)
+        return curvature, force
+
+    def faded(self, origins_mm: Tensor, fading: Sequence[Fading], fit_fading: FadingFit) -> list[Fading]:
+        coarse, operator, masks = self.coarse, self.operator(origins_mm, fading), self.usable(origins_mm)
+        improved = []
+        for s, tissue in enumerate(operator.warped(coarse.anatomy, coarse.knots)):
+            reading, view = self._read(origins_mm, s, fading[s]), self._model.views[s]
+            tagged = (reading.clarity / (1 + (reading.lead / OUTLIER_RAD).square()))[: len(view.model.tags)].mean(0)
+            mask = masks[s] * Resampler(view.samples, coarse.model.views[s].samples, tagged.device, True)(tagged)
+            problem = FadingProblem(operator, s, operator.pattern(s), tissue, self.scans[s], mask)
+            fitted = fit_fading(problem, fading[s])
+            if max(tag.depth for tag in view.model.tags) <= UNFOLDED_DEPTH:
+                contrast = self._contrast(origins_mm, s, tagged)
+                level = fitted.recovered + fitted.contrast * float(problem.pattern.mean())
+                fitted = Fading(contrast, level - contrast * float(problem.pattern.mean()))
+            improved.append(fitted)
+        return improved
 
     def evidence(
         self, origins_mm: Tensor, fading: Sequence[Fading], fit_fading: FadingFit, unwrap: bool = False
     ) -> Evidence:
-        """With `unwrap`, a lead may exceed half a period where the tissue next to it leads up to that."""
-        coarse, operator, masks = self.coarse, self.operator(origins_mm, fading), self.usable(origins_mm)
-        axes, force = as_tensor(coarse.model.nodes.axes, origins_mm.device), torch.zeros_like(origins_mm)
-        curvature, improved = force.new_zeros(3, *force.shape), []
-        for s, tissue in enumerate(operator.warped(coarse.anatomy, coarse.knots)):
-            tagged = masks[s].float()
-            for angle, lead, clarity in self._phases(origins_mm, s, fading[s]):
-                weight = masks[s] * clarity / (1 + (lead / OUTLIER_RAD).square())
-                if unwrap:
-                    weight, lead = masks[s] * clarity, _unwrapped(lead, clarity > CHANCE_CLARITY)
-                total, pull = (
-                    coarse.pools[s](torch.stack([weight, weight * lead]) * self._say[s]) / coarse.correlations[s]
-                )
-                slope = torch.tensordot(axes, torch.stack([along(angle) for along in self._slopes]), 1)
-                curvature += slope[:, None] * slope * total
-                force += slope * pull
-                tagged *= weight.sqrt()
-            problem = FadingProblem(operator, s, operator.pattern(s), tissue, self.scans[s], tagged)
-            improved.append(self._with_measured_contrast(origins_mm, problem, fit_fading(problem, fading[s])))
-        return Evidence(curvature, force, improved, [0.0] * len(improved))
+        curvature, force = self.pull(origins_mm, fading, unwrap)
+        return Evidence(curvature, force, self.faded(origins_mm, fading, fit_fading), [0.0] * len(fading))
 
-    def _with_measured_contrast(self, origins_mm: Tensor, problem: FadingProblem, fading: Fading) -> Fading:
+    def _contrast(self, origins_mm: Tensor, s: int, tagged: Tensor) -> float:
         """Real lines are not quite the model's, so a fit finds them too faint. Where no magnitude folds them, their
-        amplitude against the first frame's is the contrast. The mean level stays as fitted."""
-        s, view = problem.series, self.coarse.model.views[problem.series]
-        if max(tag.depth for tag in view.model.tags) > 0.52:
-            return fading
-        began_mm, now, then = self._to_samples[s](origins_mm), 0.0, 1e-12
-        for tag, offsets in zip(view.model.tags, self._run.kept(PrintedPhase).offsets[s], strict=True):
-            angle, (cosine, sine) = tag.angle(began_mm), sample_at(offsets, view.samples, began_mm)
-            printed = 2 * (cosine * angle.cos() - sine * angle.sin()) * problem.mask
-            now += float((printed * self.details[s]).sum())
-            then += float((2 * (cosine.square() + sine.square()) * problem.mask).sum())
-        contrast = max(now / then, 0.0)
-        return Fading(contrast, fading.recovered + (fading.contrast - contrast) * float(problem.pattern.mean()))
+        amplitude against the first frame's is the contrast."""
+        angles, strengths = self._printed(origins_mm, s)
+        now = (strengths * angles.cos() * self.slices[s].detail * tagged).sum()
+        return max(float(now / (strengths.square() * tagged).sum().clamp(min=1e-12)), 0.0)

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from ..physics.resampling import Resampler
 from .anatomy import read_cropped
-from .phase_fit import fine_detail, in_plane, window
 from .run import Run
+from .waves import fine_detail, in_plane, window
 
 
 def with_unexplained(run: Run, frame: int, warped: Tensor) -> Tensor:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from operator import itemgetter
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from ..physics.slabs import side_by_side
 from ..physics.tags import Fading
 from .alignment import align, outline_of
 from .coarse_fit import CoarseFit
+from .detail_fit import DetailFit
 from .estimate import FrameMotion, Update
 from .fading_fit import FadingFit, polish_fading, search_fading
 from .phase_fit import PhaseFit
@@ -21,8 +21,11 @@ from .run import Run
 from .warm_start import earlier_motion
 
 MOMENTUM = 0.8
-SLICE_STEP_MM = 3.0
+SLICE_STEP_MM, LOCKED_STEP_MM = 3.0, 6.0
+"""The prior on a slice's step: stiff until the lines are found, and then loose enough for a thickening wall."""
+LOCKING_STEPS, POLISHING_STEPS = 5, 2
 MOST_SLICE_MISFIT = 0.2
+CLEAR_TRAVEL_MM = 0.5
 
 
 @dataclass(frozen=True)
@@ -39,9 +42,19 @@ def motion_model(run: Run) -> MotionModel:
 
 
 def track(run: Run, frame: int) -> Update:
+    if run.estimate.calibration.unmeasured_lps is None:
+        return _track_intensities(run, frame)
+    by_phase = _track_phases(run, frame)
+    if not _moves_throughout(run, frame, FrameMotion.of(by_phase)):
+        return by_phase
+    # In textured tissue, faint tags say less than the anatomy does.
+    fit, by_intensity = CoarseFit(run, frame), by_phase | _track_intensities(run, frame)
+    misfits = [_misfit(run, fit, FrameMotion.of(update)) for update in (by_intensity, by_phase)]
+    return by_intensity if misfits[0] < min(misfits[1], MOST_SLICE_MISFIT) else by_phase
+
+
+def _track_intensities(run: Run, frame: int) -> Update:
     """Start from the best of several guesses that the frames before suggest."""
-    if run.estimate.calibration.unmeasured_lps is not None:
-        return _track_slices(run, frame)
     model, fit, fading = run.kept(motion_model), CoarseFit(run, frame), run.estimate.frames[frame - 1].fading
     guesses = list(_guesses(run, frame))
     mismatches = side_by_side(lambda guess: fit.mismatch(model.origins_mm(guess), fading), guesses, run.device)
@@ -53,23 +66,38 @@ def track(run: Run, frame: int) -> Update:
 
 def refine(run: Run, frame: int) -> Update:
     """Fit a tracked frame again, to the residual of the full model."""
-    fit, fading = CoarseFit(run, frame), run.estimate.frames[frame].fading
-    fit.take_fine_residual(run.estimate.origins_mm(frame), fading)
-    if run.estimate.calibration.unmeasured_lps is not None and not _intensities_hold(run, fit, frame):
+    motion, is_volume = run.estimate.frames[frame], run.estimate.calibration.unmeasured_lps is None
+    if not (is_volume or _moves_throughout(run, frame, motion)):
         return {}
-    return _fitted(run, fit, _stored(run, frame), fading, Effort(run.preset.refining_steps, 0.025, polish_fading))
+    fit = (CoarseFit if is_volume else DetailFit)(run, frame)
+    fit.take_fine_residual(run.estimate.origins_mm(frame), motion.fading)
+    if not (is_volume or _misfit(run, fit, motion) < MOST_SLICE_MISFIT):
+        return {}
+    effort = Effort(run.preset.refining_steps, 0.025, polish_fading)
+    return motion.update() | _fitted(run, fit, _stored(run, frame), motion.fading, effort)
 
 
-def _intensities_hold(run: Run, fit: CoarseFit, frame: int) -> bool:
-    """Not if the model misses a slice, as with blood, nor if what moves is too small a part of it to show that."""
-    motion = run.estimate.frames[frame]
+def _moves_throughout(run: Run, frame: int, motion: FrameMotion) -> bool:
+    """A heart is too small a part of its slice for the misfit to show that blood has led its intensities astray."""
+    usual_mm, most_mm = _travel_mm(run, motion)
+    # Phases that slip in one frame do not make a heart of tissue that was seen to move throughout.
+    earlier = (_travel_mm(run, run.estimate.frames[n]) for n in range(1, frame))
+    return usual_mm > most_mm / 4 or any(usual > max(most / 4, CLEAR_TRAVEL_MM) for usual, most in earlier)
+
+
+def _travel_mm(run: Run, motion: FrameMotion) -> tuple[float, float]:
+    """How far the usual and the farthest of the well-measured tissue has gone."""
     travel_mm = np.linalg.norm(motion.origins_mm - run.estimate.frames[0].origins_mm, axis=0)
     information = motion.memory["information"]
     usual_mm, most_mm = np.percentile(travel_mm[information >= information.mean()], [50, 99])
-    return usual_mm > most_mm / 4 and fit.mismatch(run.estimate.origins_mm(frame), motion.fading) < MOST_SLICE_MISFIT**2
+    return float(usual_mm), float(most_mm)
 
 
-def _track_slices(run: Run, frame: int) -> Update:
+def _misfit(run: Run, fit: CoarseFit, motion: FrameMotion) -> float:
+    return fit.mismatch(as_tensor(motion.origins_mm, run.device), motion.fading) ** 0.5
+
+
+def _track_phases(run: Run, frame: int) -> Update:
     """A heart fills little of its slice, so a spectrum learned from all of it would be far too stiff.
 
     The prior is a fixed one on the step from the frame before, which also carries tissue whose tags are faint.
@@ -78,20 +106,27 @@ def _track_slices(run: Run, frame: int) -> Update:
     ahead = model.network.extrapolate(latest.weights, _stored(run, max(frame - 2, 0)).weights, MOMENTUM)
     guess = Guess(ahead, latest.rigid, model.prior.broad(SLICE_STEP_MM), ahead)
     fit, fading = PhaseFit(run, frame), run.estimate.frames[frame - 1].fading
+    # The waves of a deep tag change quickly as it fades.
+    fading = fit.faded(model.origins_mm(guess), fading, search_fading)
+    fit.let_slide(fading)
 
     def stepped(guess: Guess, unwrap: bool) -> Guess:
         halfway = model.halfway(guess)
-        evidence = fit.evidence(model.origins_mm(guess, halfway), fading, lambda _, same: same, unwrap)
-        return model.improved(guess, halfway, evidence.curvature, evidence.force, run.preset.network_steps)[0]
+        curvature, force = fit.pull(model.origins_mm(guess, halfway), fading, unwrap)
+        return model.improved(guess, halfway, curvature, force, run.preset.network_steps)[0]
 
-    def settled(guess: Guess) -> tuple[float, Guess]:
-        for _ in range(3):
+    def settled(guess: Guess) -> Guess:
+        for _ in range(LOCKING_STEPS):
             guess = stepped(guess, False)
-        return fit.discord(model.origins_mm(guess), fading), guess
+        return guess
 
     # The fastest tissue may step by over half a period, which only its neighbours can tell.
-    _, best = min(settled(guess), settled(stepped(guess, True)), key=itemgetter(0))
-    return _fitted(run, fit, best, fading, Effort(2, 0.02, search_fading))
+    nearest, unwrapped = settled(guess), settled(stepped(guess, True))
+    best = unwrapped if fit.prefers(model.origins_mm(unwrapped), model.origins_mm(nearest), fading) else nearest
+    fit.lock(model.origins_mm(best), fading)
+    best = replace(best, spectrum=model.prior.broad(LOCKED_STEP_MM))
+    update = _fitted(run, fit, best, fading, Effort(POLISHING_STEPS, 0.002, search_fading))
+    return update | {f"memory {name}": stirred for name, stirred in fit.stirred.items()}
 
 
 def _fitted(run: Run, fit: CoarseFit, guess: Guess, fading: list[Fading], effort: Effort) -> Update:

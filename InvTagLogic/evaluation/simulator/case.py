@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import re
+from collections.abc import Callable
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -15,13 +16,14 @@ from scipy import ndimage
 from ...errors import InputError
 from .body import Body, Snapshot
 from .head import SHIPPED_HEAD, Head
-from .phantoms import GelCylinder, Ventricle
+from .phantoms import Apex, GelCylinder, Ventricle
 from .protocol import SeriesPlan, plan_series, ripple
 from .scanning import paper_scan, scanner_scan, thick_slices
 from .settings import CaseSettings
 from .tagging import magnetisation
 from .view import View
 
+_PHANTOMS: dict[str, Callable[[CaseSettings], Body]] = {"gel": GelCylinder, "ventricle": Ventricle, "apex": Apex}
 _OUR_FILES = re.compile(r"(i|j|k|ij)[ab]?_\d\d\.nii|(cine|motion|wall)_\d\d\.nrrd|(parameters|contours|settings)\.json")
 
 
@@ -76,7 +78,7 @@ def _make_body(head: Path | None, settings: CaseSettings, rng: np.random.Generat
         return Head(head or SHIPPED_HEAD, settings, rng)
     if head is not None:
         raise InputError(f"{head} has no use with --body {settings.body}: leave one of them out.")
-    return GelCylinder(settings) if settings.body == "gel" else Ventricle(settings)
+    return _PHANTOMS[settings.body](settings)
 
 
 def _files_to_replace(out: Path, overwrite: bool) -> list[Path]:

@@ -1,4 +1,4 @@
-"""Bodies whose shape and motion have closed forms. Both are centred on the origin of patient space."""
+"""Bodies whose shape and motion have closed forms. All are centred on the origin of patient space."""
 
 from __future__ import annotations
 
@@ -72,14 +72,20 @@ class Ventricle(_Centred):
         start_radius = np.where(radius < endo, radius * start_endo / endo, in_wall)
         twist = np.radians(self.TWIST_DEG + self.TWIST_DEG_PER_MM * height) * travel
         start = start_radius * np.exp(1j * (np.angle(arm) - twist))
-        displacement = (np.stack([start.real, start.imag, height]) - now) * (radius < epi + 0.5)
+        yielded = self._yielded(arm, radius - epi, (start_epi - epi) * np.exp(1j * np.angle(arm)) - centre)
+        outside = np.stack([yielded.real, yielded.imag, 0 * z])
+        displacement = np.where(radius < epi + 0.5, np.stack([start.real, start.imag, height]) - now, outside)
 
         heart, cavity = soft_step(epi - radius), soft_step(endo - radius)
-        tissue, right_blood = self._surroundings(x, y)
+        tissue, untagged = self._surroundings(x + yielded.real, y + yielded.imag)
         tagged = self.MUSCLE * (heart - cavity) + (1 - heart) * tissue
-        cine = tagged + self.BLOOD * (cavity + (1 - heart) * right_blood)
+        cine = tagged + self.BLOOD * (cavity + (1 - heart) * untagged)
         share = tagged / cine if travel else 1.0
         return Snapshot(cine.astype(np.float32), displacement[::-1].astype(np.float32), share, heart - cavity)
+
+    def _yielded(self, arm: np.ndarray, distance_mm: np.ndarray, retreat_mm: np.ndarray) -> np.ndarray:
+        """The way back for tissue outside the heart, as x + iy, where the epicardium's own is `retreat_mm`."""
+        return np.zeros_like(arm)
 
     def _surroundings(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The intensity of the still tissue, and the share of each voxel that is the right ventricle's blood."""
@@ -114,3 +120,26 @@ class Ventricle(_Centred):
             "midwall_radial_strain": [(ratio**2 - 1) / 2 for ratio in across],
             "midwall_rotation_deg": [self.TWIST_DEG * travel for travel in travels],
         }
+
+
+class Apex(Ventricle):
+    """A thick wall near the apex, which twists strongly and all but closes its cavity.
+
+    The liver hugs half of it and fat the rest. They follow its surface in and out, and it slides beneath them.
+    """
+
+    ENDO_MM, EPI_MM = 12.0, 24.0
+    CAVITY_SHRINK, SLIDE_MM, TWIST_DEG = 0.6, 4.0, 12.0
+    YIELDING_MM = 12.0
+
+    def _yielded(self, arm: np.ndarray, distance_mm: np.ndarray, retreat_mm: np.ndarray) -> np.ndarray:
+        outwards = np.exp(1j * np.angle(arm))
+        return (retreat_mm / outwards).real * outwards * np.exp(-distance_mm.clip(0) / self.YIELDING_MM)
+
+    def _surroundings(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        liver = soft_step(-y - 0.45 * self.EPI_MM)
+        blood = (1 - liver) * soft_step(17 - np.hypot(x + 23, y + 2))
+        fat = (1 - liver - blood) * soft_step(self.EPI_MM + 4 - np.hypot(x, y))
+        # Fat recovers quickly, so half of it counts as untagged.
+        tissue = 1.1 * self.MUSCLE * liver + self.FAT * fat / 2 + self.LUNG * (1 - liver - blood - fat)
+        return tissue + 1e-6, blood + self.FAT * fat / 2 / self.BLOOD

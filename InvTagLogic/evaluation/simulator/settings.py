@@ -34,6 +34,7 @@ BODY_DEFAULTS: dict[str, dict[str, Any]] = {
         "fade": 0.35,
     },
 }
+BODY_DEFAULTS["apex"] = BODY_DEFAULTS["ventricle"] | {"tag_mm": 6.0, "frames": 6, "spamm_order": 2}
 SMALLEST_VENTRICLE_VIEW_MM = 80
 
 
@@ -43,7 +44,7 @@ def _option(default: Any, text: str, low: float = -math.inf, high: float = math.
 
 @dataclass(frozen=True)
 class CaseSettings:
-    body: str = _option("head", "what is scanned; gel and ventricle change other defaults", choices=(*BODY_DEFAULTS,))
+    body: str = _option("head", "what is scanned; all but head change other defaults", choices=(*BODY_DEFAULTS,))
     size: tuple[int, ...] = _option((192, 224, 192), "x y z, in 1 mm voxels", 16, 512)
     frames: int = _option(6, "number of frames", 2, 100)
     seed: int = _option(0, "draws the motion, tag spacing, phases and noise", 0)
@@ -93,7 +94,7 @@ class CaseSettings:
             _check_option(option.name, getattr(self, option.name), option.default, option.metadata)
         if self.slices or self.gap_mm:
             object.__setattr__(self, "scanner", True)
-        ventricle = self.body == "ventricle"
+        ventricle = self.body in ("ventricle", "apex")
         conflicts = {
             "--rotation-axis is zero: give a direction.": not any(self.rotation_axis),
             "--trim leaves under 16 mm of a series: lower it.": min(self.size) - 2 * self.trim < 16,
