@@ -26,8 +26,8 @@ from .waves import CHANCE_CLARITY, Reading, TaggedSlices, Waves, fine_detail, in
 __all__ = ["PhaseFit", "PrintedPhase", "fine_detail", "in_plane", "window"]
 
 REFERENCE_PERIODS = 0.6
-OUTLIER_RAD, LAGGING_RAD = 1.0, 0.4
-"""A lead beyond these counts for little. The second is for one that points back to rest, as slower neighbours' do."""
+OUTLIER_RAD = 1.0
+"""A lead beyond this counts for little."""
 STILL_RAD, SLIDING_MM = 1.2, 2.0
 SLIDING_PERIODS, NEAR_SHARE, LEAST_STILL_SHARE = 1.2, 0.002, 0.3
 JUMP_TOLL = 0.2
@@ -160,10 +160,7 @@ class PhaseFit(CoarseFit):
                 weight = reading.clarity
                 lead = torch.stack([*map(_unwrapped, reading.lead, weight > CHANCE_CLARITY)])
             else:
-                lead = reading.lead
-                rest = waves.combined(torch.stack([tag.angle(self._model.rest_mm) for tag in view.model.tags]))
-                lag = (-self._to_samples[s](angles - rest) * lead.sign()).clamp(0, 1)
-                weight = reading.clarity / (1 + (lead / (OUTLIER_RAD + (LAGGING_RAD - OUTLIER_RAD) * lag)).square())
+                lead, weight = reading.lead, reading.clarity / (1 + (reading.lead / OUTLIER_RAD).square())
             area_mm2 = float(np.prod(view.samples.spacing_mm[self.slices[s].period > 0]))
             weight = weight * mask * self._say[s] * area_mm2 / SAMPLE_MM2
             total, pull = self._pools[s](torch.stack([weight, weight * lead]))

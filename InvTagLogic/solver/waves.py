@@ -23,7 +23,7 @@ CHANCE_CLARITY = 0.2
 MOST_CLARITY = 2.0
 """So that bright fat does not outvote the wall that slides along it."""
 WEAKEST_WAVE, LEADING_WAVE = 0.3, 0.6
-"""Shares of the strongest wave's amplitude."""
+"""Shares of the main waves' amplitude."""
 
 
 def in_plane(grid: Grid, normal: Sequence[float] | None, length_mm: float) -> np.ndarray:
@@ -40,6 +40,13 @@ def fine_detail(image: Tensor, period: np.ndarray) -> Tensor:
     """What a median over one period, in voxels, takes away: the tags and not the edges, which a filter would."""
     sides = 2 * np.rint(period / 2).astype(int) + 1
     return image - as_tensor(ndimage.median_filter(image.cpu().numpy(), sides), image.device)
+
+
+def _strongest(orders: np.ndarray, strengths: np.ndarray, share: float) -> list[int]:
+    """The bar is set by the strongest wave that crosses the first, so that a grid never loses a direction."""
+    ranked = np.argsort(-strengths, kind="stable").tolist()
+    crossing = next((w for w in ranked if np.linalg.matrix_rank(orders[[ranked[0], w]]) > 1), ranked[0])
+    return [w for w in ranked if strengths[w] > share * strengths[crossing]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,13 +67,12 @@ class Waves:
         resolved = (np.abs(per_voxel).max(1) < 0.4) | (np.abs(orders).sum(1) == 1)
         # Tags that have faded to nothing still lie where they did.
         amplitudes = spectrum[tuple(orders.T)] * resolved + 1e-6 * (np.abs(orders).sum(1) == 1)
-        kept = [w for w in np.argsort(-abs(amplitudes)) if abs(amplitudes[w]) > WEAKEST_WAVE * abs(amplitudes).max()]
+        kept = _strongest(orders, abs(amplitudes), WEAKEST_WAVE)
         return Waves(orders[kept], amplitudes[kept])
 
     def leading(self) -> Waves:
         """Those to lock on. The weaker ones are also finer, and would slip sooner."""
-        reach = abs(self.amplitudes) / np.square(self.orders).sum(1)
-        kept = reach > LEADING_WAVE * reach.max()
+        kept = _strongest(self.orders, abs(self.amplitudes) / np.square(self.orders).sum(1), LEADING_WAVE)
         return Waves(self.orders[kept], self.amplitudes[kept])
 
     def combined(self, per_tag: Tensor) -> Tensor:
