@@ -17,6 +17,7 @@ BLOCK_ROWS = 24
 BLOCK_COLUMNS = 1024
 """Of a slab, for a product along the first axis. So small a product is not repacked, and stays in the cache."""
 NEGLIGIBLE = 2e-6
+LEAST_BANDED_SIDE = 128
 
 
 def as_tensor(array: np.ndarray, device: torch.device) -> Tensor:
@@ -98,12 +99,16 @@ class Separable:
         # Shrinking first and growing last keeps the volumes in between small.
         axes = [axis for axis in range(3) if axis == 0 or not np.array_equal(matrices[axis], [[1.0]])]
         self._order = sorted(axes, key=lambda axis: matrices[axis].shape[0] / matrices[axis].shape[1])
+        self._is_large_slice = 2 not in axes and min(self.shape[:2]) >= LEAST_BANDED_SIDE
 
     @staticmethod
     def cosine(shape: tuple[int, ...], device: torch.device) -> Separable:
         return Separable([cosine_matrix(n) for n in shape], device)
 
     def __call__(self, x: Tensor) -> Tensor:
+        if self._is_large_slice and x.is_cpu and not x.requires_grad and x.dtype == torch.float32:
+            plane = self._maps[0].within(x.contiguous().numpy()[..., 0], 1)
+            return torch.from_numpy(self._maps[1].within(plane, 2))[..., None]
         if not self._splits(x):
             for axis in self._order:
                 x = self._maps[axis](x, axis)

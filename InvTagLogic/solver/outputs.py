@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import asdict
-from functools import lru_cache, partial
+from functools import cache, lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -24,9 +25,11 @@ from ..physics.warp import warp
 from .anatomy import anatomy_knots
 from .coarse_fit import CoarseFit, CoarseModel
 from .run import Run
-from .slice_cine import with_unexplained
+from .slice_cine import LastingAnatomy, with_unexplained
 from .uncertainty import motion_error
 
+KEPT_CINE_VOXELS = 30_000_000
+"""A cine of slices is slow to make, and both its files and the report need it."""
 CLEARLY_FITTED = 0.05
 """A residual of this share of the signal raises no check, whichever model it is measured with."""
 
@@ -34,13 +37,13 @@ CLEARLY_FITTED = 0.05
 def cine_frame(run: Run, frame: int) -> Volume:
     """In the first series' intensities."""
     estimate, origins_mm = run.estimate, run.estimate.origins_mm(frame)
-    moved, model = estimate.anatomy, estimate.model
+    is_slices, model = estimate.calibration.unmeasured_lps is not None, estimate.model
+    moved = run.kept(LastingAnatomy).voxels if is_slices else estimate.anatomy
     assert moved is not None
     if origins_mm is not None:
-        moved = warp(model.region, origins_mm, Resampler(model.nodes, model.region, run.device))(
-            run.kept(anatomy_knots)
-        )
-    if estimate.calibration.unmeasured_lps is not None:
+        knots = model.knots(moved) if is_slices else run.kept(anatomy_knots)
+        moved = warp(model.region, origins_mm, Resampler(model.nodes, model.region, run.device))(knots)
+    if is_slices:
         moved = with_unexplained(run, frame, moved)
     return Volume(moved.clamp(min=0).mul_(run.scans.scales[0]).cpu().numpy(), model.region)
 
@@ -58,7 +61,10 @@ def result_of(run: Run) -> Result:
     estimate, count, device = run.estimate, run.scans.frame_count, run.device
     region, nodes = estimate.calibration.region, estimate.calibration.nodes
     grid = region.covering(run.preset.motion_mm if estimate.calibration.unmeasured_lps is None else 1.0)
-    to_grid, rest_mm, cine = splines(nodes, grid, device), estimate.model.rest_mm, partial(cine_frame, run)
+    to_grid, rest_mm = splines(nodes, grid, device), estimate.model.rest_mm
+    cine: Callable[[int], Volume] = partial(cine_frame, run)
+    if estimate.calibration.unmeasured_lps is not None and np.prod(region.shape) * count < KEPT_CINE_VOXELS:
+        cine = cache(cine)
 
     def field(displacement: Tensor) -> Volume:
         return Volume(to_grid(displacement).movedim(0, -1).contiguous().cpu().numpy(), grid)

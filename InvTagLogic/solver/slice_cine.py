@@ -16,16 +16,39 @@ from .run import Run
 from .waves import fine_detail, in_plane, window
 
 
+class LastingAnatomy:
+    """One frame's anatomy also holds what the model gets wrong about real tags, as grain.
+
+    That fades with the tags, so fine detail is kept as far as the last frame still shows it.
+    """
+
+    def __init__(self, run: Run) -> None:
+        estimate, last = run.estimate, max(run.estimate.frames)
+        model, anatomy = estimate.model, estimate.anatomy
+        assert anatomy is not None
+        period = in_plane(model.region, estimate.calibration.unmeasured_lps, model.views[0].model.tags[0].spacing_mm)
+        broad = anatomy - fine_detail(anatomy, period)
+        operator = model.frame(estimate.origins_mm(last), estimate.frames[last].fading, anatomy)
+        shown = expected = 0.0
+        for s, (full, without) in enumerate(zip(operator(anatomy), operator(broad), strict=True)):
+            detail = full.abs() - without.abs()
+            shown += float((detail * (read_cropped(run, last, s) - without.abs())).nansum())
+            expected += float(detail.square().sum())
+        self.trust = float(np.clip(shown / max(expected, 1e-12), 0, 1))
+        self.voxels = torch.lerp(broad, anatomy, self.trust)
+
+
 def with_unexplained(run: Run, frame: int, warped: Tensor) -> Tensor:
-    """`warped` is the anatomy at this frame's positions."""
-    estimate, extra = run.estimate, torch.zeros_like(warped)
+    """`warped` is the lasting anatomy at this frame's positions."""
+    estimate, lasting, extra = run.estimate, run.kept(LastingAnatomy), torch.zeros_like(warped)
     model, origins_mm = estimate.model, estimate.origins_mm(frame)
-    assert estimate.anatomy is not None
-    operator = model.frame(origins_mm, estimate.frames[frame].fading, estimate.anatomy)
-    for s, (view, predicted) in enumerate(zip(model.views, operator.each(estimate.anatomy), strict=True)):
+    operator = model.frame(origins_mm, estimate.frames[frame].fading, lasting.voxels)
+    for s, (view, predicted) in enumerate(zip(model.views, operator.each(lasting.voxels), strict=True)):
         residual = (read_cropped(run, frame, s) - predicted.abs()).nan_to_num_() / operator.modulations[s].abs().mean()
         extra += Resampler(view.samples, model.region, run.device)(residual[None])[0] / len(model.views)
-    cine, to_region = warped + extra, Resampler(model.nodes, model.region, run.device)
+    # Filtering would make the anatomy's own edges ring, so the part that is trusted is left out of it.
+    clean = lasting.trust * warped
+    rest, to_region = warped - clean + extra, Resampler(model.nodes, model.region, run.device)
     for view in model.views:
         period = in_plane(model.region, estimate.calibration.unmeasured_lps, view.model.tags[0].spacing_mm)
         moved, printed = (
@@ -34,11 +57,11 @@ def with_unexplained(run: Run, frame: int, warped: Tensor) -> Tensor:
         )
         # Still tissue beside the heart is not followed, and keeps the lines as they were printed.
         for angles, widening in ((moved, 1.0), (printed, 1.5)):
-            detail = fine_detail(cine, period)
-            cine = cine - detail + _notched(detail, angles, widening * period)
-        # The median leaves a trace of the lines, which so wide a window takes out without ringing.
-        cine = _notched(cine, printed, 6 * period)
-    return cine
+            detail = fine_detail(rest, period)
+            rest = rest - detail + _notched(detail, angles, widening * period)
+        # The median leaves a trace of the lines, which so wide a window takes out with little ringing.
+        rest = _notched(rest, printed, 6 * period)
+    return clean + rest
 
 
 def _notched(image: Tensor, angles: Tensor, period: np.ndarray) -> Tensor:

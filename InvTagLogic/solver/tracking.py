@@ -20,10 +20,10 @@ from .phase_fit import PhaseFit
 from .run import Run
 from .warm_start import earlier_motion
 
-MOMENTUM = 0.8
+MOMENTUM = 0.5
 SLICE_STEP_MM, LOCKED_STEP_MM = 3.0, 6.0
 """The prior on a slice's step: stiff until the lines are found, and then loose enough for a thickening wall."""
-LOCKING_STEPS, POLISHING_STEPS = 5, 2
+LOCKING_STEPS, POLISHING_STEPS = 3, 2
 MOST_SLICE_MISFIT = 0.2
 CLEAR_TRAVEL_MM = 0.5
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import product
 
 import numpy as np
@@ -32,8 +33,14 @@ def in_plane(grid: Grid, normal: Sequence[float] | None, length_mm: float) -> np
 
 
 def window(sigmas: np.ndarray, like: Tensor) -> Separable:
-    matrices = [gaussian_matrix(np.arange(n, dtype=float), n, s) for n, s in zip(like.shape, sigmas, strict=True)]
-    return Separable(matrices, like.device)
+    """A Gaussian, with `sigmas` in voxels."""
+    return _window(tuple(sigmas), like.shape, like.device)
+
+
+@lru_cache(maxsize=16)
+def _window(sigmas: tuple[float, ...], shape: tuple[int, ...], device: torch.device) -> Separable:
+    matrices = [gaussian_matrix(np.arange(n, dtype=float), n, s) for n, s in zip(shape, sigmas, strict=True)]
+    return Separable(matrices, device)
 
 
 def fine_detail(image: Tensor, period: np.ndarray) -> Tensor:
