@@ -14,6 +14,8 @@ from ..geometry import Grid, Volume
 from .resampling import sample_at
 from .separable import as_tensor
 
+UNFOLDED_DEPTH = 0.52
+"""A tag up to this deep hardly inverts the magnetisation, so taking the magnitude does not change it."""
 TYPICAL_TISSUE = 0.45
 """The intensity, on the solver's scale of 0 to 1, at which a fading's `contrast` holds."""
 

@@ -12,6 +12,7 @@ from torch import Tensor
 from ..geometry import Grid
 from ..physics.forward import SeriesModel, cropped
 from ..physics.resampling import positions_of, sample_at
+from ..physics.tags import UNFOLDED_DEPTH
 from .alignment import Outline, outline_of
 from .estimate import Update
 from .marginal import MarginalFit
@@ -21,6 +22,8 @@ from .warm_start import earlier_blur
 
 CLEARLY_BETTER = 0.9
 ROUGH_SIDE = 34
+NEARLY_WHOLE = 1.8
+"""Up to this many times the block's side, a scan's own spectrum gives the tags' spacing less well than the block."""
 LEAST_EDGES_PER_MM = 0.0025
 
 
@@ -30,7 +33,7 @@ def fit_blur(run: Run, frame: int) -> Update:
     outlines = [outline_of(scan, model) for scan, model in zip(scans, known.series, strict=True)]
     sides = min(ROUGH_SIDE, run.preset.calibration_side), run.preset.calibration_side
     blocks = [_richest_block(known.region, outlines, side) for side in sides]
-    is_whole = max(known.region.shape) < 1.25 * max(blocks[1].shape)
+    is_whole = max(known.region.shape) < NEARLY_WHOLE * max(blocks[1].shape)
     unknowns = [u for s, model in enumerate(known.series) for u in unknowns_of(s, model, blocks[1], is_whole)]
     series = _fitted(run, scans, known.series, blocks, unknowns)
     at_bounds = [sorted({u.name for u in unknowns if u.series == s and u.is_at_bound(m)}) for s, m in enumerate(series)]
@@ -78,7 +81,7 @@ def _fitted(
 def _rough_fit(fit: MarginalFit, unknowns: list[Unknown], steps: int, are_magnitudes: bool) -> MarginalFit:
     """A scanner takes the magnitude after the blur, and the paper's model before it. The better fit tells which."""
     fit.fit(unknowns, steps, (0, 2))
-    if not are_magnitudes or max(tag.depth for model in fit.series for tag in model.tags) < 0.52:
+    if not are_magnitudes or max(tag.depth for model in fit.series for tag in model.tags) < UNFOLDED_DEPTH:
         return fit
     other = fit.with_other_magnitude()
     for one in (fit, other):

@@ -17,7 +17,8 @@ from ..physics.tags import Fading
 DEGREE = 4
 NUDGE = 0.01
 LEAST_RATE_GAIN = 0.1
-"""Fading depends on the tissue only if that explains this share of the residual."""
+"""Fading starts to depend on the tissue once that explains this share of the residual, and does in full at twice it.
+At a sharp threshold, a scan's rounding could decide the result."""
 BOUNDS = np.array([[0.0, -2.0, -3.0], [2.0, 2.0, 5.0]])
 
 
@@ -78,6 +79,7 @@ def polish_fading(problem: FadingProblem, fading: Fading) -> Fading:
     full = damped_solve(gram[:3, :3], gram[:3, 3], 1e-5)
     plain = np.r_[damped_solve(gram[:2, :2], gram[:2, 3] + gram[:2, 2] * fading.tissue_rate, 1e-5), -values[2]]
     left = [np.r_[-step, 1] @ gram.cpu().numpy() @ np.r_[-step, 1] for step in (full, plain)]
-    step = full.clip(-1, 1) if left[0] < (1 - LEAST_RATE_GAIN) * left[1] else plain
+    share = np.clip((left[1] - left[0]) / max(LEAST_RATE_GAIN * left[1], 1e-12) - 1, 0, 1)
+    step = plain + share * (full.clip(-1, 1) - plain)
     step[:2] = step[:2].clip(-0.1, 0.1)
     return Fading(*(values + step).clip(*BOUNDS).tolist())

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from ..physics.resampling import Resampler, positions_of, sample_at, splines
 from ..physics.separable import as_tensor
-from ..physics.tags import Fading
+from ..physics.tags import UNFOLDED_DEPTH, Fading
 from .anatomy import read_cropped
 from .coarse_fit import CoarseFit, Evidence
 from .fading_fit import FadingFit, FadingProblem
@@ -33,7 +33,6 @@ SLIDING_PERIODS, NEAR_SHARE, LEAST_STILL_SHARE = 1.2, 0.002, 0.3
 JUMP_TOLL = 0.2
 SAMPLE_MM2 = 4.0
 """The area that counts as one independent reading."""
-UNFOLDED_DEPTH = 0.52
 
 
 def _slices(run: Run, frame: int) -> list[TaggedSlices]:

@@ -152,7 +152,7 @@ def test_a_run_stopped_in_every_way_ends_as_an_unbroken_one(scans, unbroken, tmp
         assert (out / name).read_bytes() == (unbroken.out / name).read_bytes(), name
 
 
-def test_the_same_scan_saved_another_way_gives_the_same_result(scans, unbroken, tmp_path):
+def test_the_same_scan_saved_another_way_gives_the_same_result(scans, tmp_path):
     folder, out = tmp_path / "Zoë 1", tmp_path / "résultat"
     forms = [((2, 0, 1), [0]), ((0, 1, 2), [1, 2]), ((1, 0, 2), [])]
     for n, (series, (order, flipped)) in enumerate(zip(load_study(scans).series, forms, strict=True)):
@@ -163,9 +163,11 @@ def test_the_same_scan_saved_another_way_gives_the_same_result(scans, unbroken, 
             write_nrrd(folder / "i.seq.nrrd", np.rint(cine * 20000).astype(np.int16), stack, **times)
         else:
             write_nifti(folder / f"{series.name}.NII.GZ", cine * 1e-3**n, stack, sform=0)
-    assert main(command(folder, out)) == 0
-    ours, theirs = load_result(out), load_result(unbroken.out)
-    assert motion_difference_mm(out, unbroken.out) < 0.02
+    # The quick settings leave the blur undetermined, and then rounding decides it.
+    whole_block = "--set", "calibration_side=52", "--set", "calibration_steps=6"
+    assert main(command(folder, out, *whole_block)) == main(command(scans, tmp_path / "plain", *whole_block)) == 0
+    ours, theirs = load_result(out), load_result(tmp_path / "plain")
+    assert motion_difference_mm(out, tmp_path / "plain") < 0.02
     anatomy = ours.anatomy.sample(theirs.anatomy.grid.all_positions()) / 20000
     assert (anatomy - theirs.anatomy.voxels).std() < 0.05 * theirs.anatomy.voxels.std()
     for one, other, (order, _) in zip(ours.info["series"], theirs.info["series"], forms, strict=True):
