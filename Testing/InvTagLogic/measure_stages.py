@@ -37,9 +37,11 @@ def best_seconds(work):
 def rates():
     import torch
 
+    from InvTagLogic.devices import fast_precision
+
     source, target = torch.ones(2, 50_000_000)
     yield "memory, GB/s", 0.4 / best_seconds(lambda: target.copy_(source))
-    for kind in (torch.float32, torch.bfloat16):
+    for kind in dict.fromkeys([torch.float32, fast_precision(torch.device("cpu"))]):
         matrix = torch.ones(2000, 2000, dtype=kind)
         yield f"{kind}, GFLOP/s", 16 / best_seconds(lambda m=matrix: m @ m)
 
