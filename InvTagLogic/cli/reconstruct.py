@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import argparse
-from collections.abc import Callable
+import gc
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -61,8 +64,9 @@ def reconstruct_into(
 def _solve_and_write(
     study: Study, settings: dict[str, Any], device: str, folder: OutputFolder, output: ProgressOutput
 ) -> dict[str, Any]:
-    from ..io.disk_checkpoints import DiskCheckpoints, run_key
-    from ..pipeline import reconstruct
+    with _importing_torch():
+        from ..io.disk_checkpoints import DiskCheckpoints, run_key
+        from ..pipeline import reconstruct
 
     checkpoints = DiskCheckpoints(folder.checkpoint_folder, run_key(study, settings))
     if checkpoints.has_work:
@@ -87,3 +91,17 @@ def _solve_and_write(
             error.add_note("The same command resumes from the last finished stage.")
         raise
     return result.info
+
+
+@contextmanager
+def _importing_torch() -> Iterator[None]:
+    """What torch makes as it loads lasts as long as the process. Searching it for garbage would cost a second."""
+    if "torch" in sys.modules or not gc.isenabled():
+        yield
+        return
+    gc.disable()
+    try:
+        yield
+        gc.freeze()
+    finally:
+        gc.enable()

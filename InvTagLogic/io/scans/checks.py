@@ -87,10 +87,11 @@ def masked(voxels: np.ndarray) -> tuple[np.ndarray, int]:
 
 def _is_signed(voxels: np.ndarray) -> bool:
     """Noise alone does not take so many voxels so far down. A signed CSPAMM difference does, but is balanced."""
-    is_balanced = abs(np.nanmean(voxels)) < 0.3 * np.nanmean(np.abs(voxels)) and abs(
-        np.nanmedian(voxels)
-    ) < 0.02 * np.nanmax(voxels)
-    return bool(np.mean(voxels < -0.08 * np.nanmax(voxels)) > 0.15) and not is_balanced
+    brightest = np.nanmax(voxels)
+    if np.mean(voxels < -0.08 * brightest) <= 0.15:
+        return False
+    mean, median = abs(np.nanmean(voxels)), abs(np.nanmedian(voxels))
+    return not (mean < 0.3 * np.nanmean(np.abs(voxels)) and median < 0.02 * brightest)
 
 
 def _given_twice(first: str, second: str) -> InputError:
