@@ -26,7 +26,7 @@ from .solver.loop import run_steps
 from .solver.outputs import misfits_of, result_of
 from .solver.presets import PRESETS
 from .solver.run import Run
-from .solver.scans import THICK_RATIO, Scans
+from .solver.scans import Scans
 from .solver.warm_start import check_start
 
 FRUGAL_FRAMES = 3
@@ -62,7 +62,7 @@ def reconstruct(
     if uncertainty:
         chosen = chosen.with_uncertainty()
     # The head prior knows volumes. Slices show hearts and tongues, and no depth.
-    prior = prior or ("tv" if _is_slices(study) else chosen.prior)
+    prior = prior or ("tv" if study.is_slices else chosen.prior)
     if isinstance(start, str | Path):
         start = load_result(start)
     if start is not None:
@@ -97,13 +97,3 @@ def reconstruct(
     run.forget()
     result.info["seconds"] = round(time.monotonic() - started, 1)
     return result
-
-
-def _is_slices(study: Study) -> bool:
-    """Whether all series are single slices, or stacks of thick ones in one plane."""
-    grids = [series.grid for series in study.series]
-    return all(
-        (grid.shape[2] == 1 or grid.spacing_mm[2] > THICK_RATIO * grid.spacing_mm.min())
-        and abs(grid.axes[:, 2] @ grids[0].axes[:, 2]) > 0.98
-        for grid in grids
-    )

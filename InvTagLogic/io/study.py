@@ -11,6 +11,9 @@ import numpy as np
 
 from ..geometry import Grid
 
+THICK_RATIO = 1.5
+"""Voxels that are so much longer along one axis are those of thick slices."""
+
 
 @dataclass(frozen=True, eq=False)
 class Series:
@@ -51,6 +54,16 @@ class Study:
     @property
     def frame_count(self) -> int:
         return len(self.series[0].frames)
+
+    @property
+    def is_slices(self) -> bool:
+        """Whether all series are single slices, or stacks of thick ones in one plane."""
+        grids = [series.grid for series in self.series]
+        return all(
+            (grid.shape[2] == 1 or grid.spacing_mm[2] > THICK_RATIO * grid.spacing_mm.min())
+            and abs(grid.axes[:, 2] @ grids[0].axes[:, 2]) > 0.98
+            for grid in grids
+        )
 
 
 def frame_digest(voxels: np.ndarray) -> str:

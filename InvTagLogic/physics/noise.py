@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 from torch import Tensor
 
 
@@ -15,3 +17,13 @@ def expected_signal(magnitude: Tensor, predicted: Tensor, noise: float) -> Tenso
     # Within 0.006 of the Bessel ratio, with its slope at zero and its limit, at a tenth of the cost.
     square = z * z
     return magnitude * z * (square * square).add_(81).sqrt_().sqrt_().add_(square).add_(1).rsqrt_()
+
+
+def without_floor(mean_magnitude: Tensor, noise: float) -> Tensor:
+    """Zero where a local mean is that of noise alone, and the mean itself far above that.
+
+    It rises linearly from the floor, where the exact inverse would magnify any error of `noise` without bound.
+    """
+    floor = noise * math.sqrt(math.pi / 2)
+    above = mean_magnitude.clamp(min=max(floor, 1e-12))
+    return above - floor**2 / above

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..physics.matrices import gaussian_matrix
+from ..physics.noise import without_floor
 from ..physics.resampling import Resampler, between
 from ..priors.prior import NonNegative, Prior
 from .estimate import Update
@@ -86,6 +87,9 @@ def smooth_start(run: Run) -> Tensor:
         smooth = between(view.samples, lattice, lambda at, n, a, by=sigmas: gaussian_matrix(at, n, by[a]), run.device)  # type: ignore[misc]
         angles = torch.linspace(0, 2 * np.pi, 65, device="cpu")[1:]
         level = view.model.gain * np.prod([float(tag.profile(angles).abs().mean()) for tag in view.model.tags])
-        scan = smooth(read_cropped(run, 0, s).nan_to_num().abs()) / level
-        total.append(Resampler(lattice, model.region, run.device, linear=True)(scan[None])[0])
+        scan = smooth(read_cropped(run, 0, s).nan_to_num().abs())
+        if view.model.rician:
+            # Expectation-maximisation hardly moves a signal that is near zero, so air must start there.
+            scan = without_floor(scan, view.model.noise)
+        total.append(Resampler(lattice, model.region, run.device, linear=True)(scan[None] / level)[0])
     return sum(total[1:], total[0]) / len(total)

@@ -9,6 +9,7 @@ from typing import Any, Literal
 
 from ..errors import InputError
 
+PAPER_SHAPE = (192, 224, 192)
 SHARED_SETTINGS = ("node_mm", "squarings", "motion_mm", "fine_checks")
 OWN_SETTINGS = (
     *("calibration_side", "calibration_steps", "first_rounds", "refit_rounds", "refit_steps", "first_sigma"),

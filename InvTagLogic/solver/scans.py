@@ -10,14 +10,13 @@ from torch import Tensor
 
 from ..errors import InputError
 from ..geometry import Grid
-from ..io.study import Series, Study
+from ..io.study import THICK_RATIO, Series, Study
 from ..physics.slabs import in_threads, slabs_of
 
 MOST_VOXELS = 30e6
 """A scan finer than 1 mm gets a finer anatomy only as far as this allows."""
 BRIGHT_LEVEL = 0.85
 """Where the brightest tagged voxels land, which puts the brightest anatomy near 1, as the priors expect."""
-THICK_RATIO = 1.5
 
 
 class Scan:

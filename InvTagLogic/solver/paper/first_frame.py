@@ -16,12 +16,11 @@ from ..anatomy import read_cropped, sampled, smooth_start
 from ..estimate import Calibration, Estimate, Update
 from ..finding import unmeasured_direction, with_tags
 from ..marginal import rough_noise
+from ..presets import PAPER_SHAPE
 from ..run import Run
 from ..samplers import DpsSampler
 from ..scans import shared_region
 from .shared import PSF_BOUNDS_MM, Shared, evolve, tag_bounds
-
-PAPER_SHAPE = (192, 224, 192)
 
 
 def start(run: Run, frame: int) -> Update:

@@ -5,7 +5,7 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import ndimage, special
+from scipy import ndimage, special, stats
 from scipy.spatial.transform import Rotation
 
 from InvTagLogic.evaluation.simulator.tagging import spamm_profile
@@ -14,7 +14,7 @@ from InvTagLogic.physics.blur import Psf
 from InvTagLogic.physics.forward import ForwardModel, SeriesModel
 from InvTagLogic.physics.interpolation import Interpolation
 from InvTagLogic.physics.matrices import gaussian_matrix
-from InvTagLogic.physics.noise import expected_signal
+from InvTagLogic.physics.noise import expected_signal, without_floor
 from InvTagLogic.physics.separable import Separable
 from InvTagLogic.physics.tags import Fading, Tag
 
@@ -105,3 +105,12 @@ def test_the_rician_correction_is_the_bessel_ratio():
     np.testing.assert_allclose(
         expected_signal(torch.ones(601), z, 1.0), special.i1e(z.numpy()) / special.i0e(z.numpy()), atol=0.01
     )
+
+
+@pytest.mark.parametrize("noise", [0.003, 0.05])
+def test_the_noise_floor_is_taken_off_a_rician_mean(noise):
+    signals = np.array([0, 10, 20]) * noise
+    means = torch.tensor([stats.rice(signal / noise, scale=noise).mean() for signal in signals])
+    np.testing.assert_allclose(without_floor(means, noise), signals, atol=0.15 * noise)
+    assert without_floor(means, 0.9 * noise)[0] < 0.25 * noise
+    assert without_floor(torch.zeros(1), noise).abs() < 1e-6
