@@ -2,21 +2,21 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..io.study import Study
-from .presets import PRESETS, Preset, planned_steps
+from .presets import PAPER_SHAPE, PRESETS, Preset, planned_steps
 
-# Measured on two cores of an AMD EPYC. All but the first two are per million voxels of anatomy.
-START_SECONDS = 5.0
-CALIBRATION_SECONDS_PER_STEP = 1.2
-DENOISING_SECONDS = 0.3
-PASS_SECONDS = 0.09
-TRACKING_SECONDS = 0.06
-WRITING_SECONDS = 0.45
-BASE_GB, WORKING_GB, FRAME_GB = 0.5, 0.2, 0.03
+# Measured on two cores of an AMD EPYC with no bfloat16. These do not depend on the scans' size.
+START_SECONDS, FINDING_SECONDS, CALIBRATION_STEP_SECONDS, FRAME_SECONDS = 3.0, 1.2, 0.8, 0.2
+BASE_GB = 0.55
+# These are per million voxels of anatomy. Slices are tracked, and their cine made, pixel by pixel.
+DENOISING_SECONDS, PASS_SECONDS, TRACKING_SECONDS, WRITING_SECONDS = 0.45, 0.06, 0.03, 0.22
+SLICE_TRACKING_SECONDS, SLICE_REFINING_SECONDS, SLICE_WRITING_SECONDS = 5.0, 3.5, 5.5
+WORKING_GB, FRAME_GB, PAPER_GB, SLICE_GB = 0.12, 0.045, 0.3, 0.6
 
 
 @dataclass(frozen=True)
@@ -27,39 +27,54 @@ class Cost:
 
 def estimate_cost(study: Study, preset: str = "standard") -> Cost:
     """For two CPU cores."""
-    chosen, frames, size = PRESETS[preset], study.frame_count, _million_voxels(study)
+    chosen, frames = PRESETS[preset], study.frame_count
+    size = _million_voxels(study, chosen)
     solving = sum(step_seconds(name, chosen, study) for name, _ in planned_steps(chosen, frames))
-    refits = any("refit_anatomy" in phase.steps for phase in chosen.schedule)
-    memory_gb = BASE_GB + size * (WORKING_GB + FRAME_GB * min(frames, chosen.anatomy_frames) * refits)
-    return Cost(START_SECONDS + solving + WRITING_SECONDS * size * frames, memory_gb)
+    writing = FRAME_SECONDS + size * (SLICE_WRITING_SECONDS if study.is_slices else WRITING_SECONDS)
+    return Cost(START_SECONDS + solving + frames * writing, BASE_GB + size * _gb_per_million_voxels(study, chosen))
 
 
 def step_seconds(name: str, preset: Preset, study: Study) -> float:
-    size, frames = _million_voxels(study), min(study.frame_count, preset.anatomy_frames)
+    size, is_slices = _million_voxels(study, preset), study.is_slices
+    frames = 1 if is_slices else min(study.frame_count, preset.anatomy_frames)
 
-    def anatomy(rounds: int, steps: int, frames: int) -> float:
-        return size * (rounds * DENOISING_SECONDS + (rounds * steps + 3) * frames * PASS_SECONDS)
+    def anatomy(denoisings: int, steps: int, frames: int) -> float:
+        return size * (denoisings * DENOISING_SECONDS + (steps + 3) * frames * PASS_SECONDS)
+
+    def tracking(steps: int, slice_seconds: float) -> float:
+        return FRAME_SECONDS / 2 + size * (slice_seconds if is_slices else TRACKING_SECONDS * (steps + 1))
 
     evolution = preset.population * min(preset.generations, 12) * (0.005 + size * PASS_SECONDS)
     return {
-        "find_series": 0.3 * size,
-        "fit_blur": CALIBRATION_SECONDS_PER_STEP * preset.calibration_steps,
-        "first_anatomy": anatomy(preset.first_rounds, 3, 1),
+        "find_series": FINDING_SECONDS + 0.1 * size,
+        "fit_blur": CALIBRATION_STEP_SECONDS * preset.calibration_steps / (3 if is_slices else 1),
+        "first_anatomy": anatomy(0, 3 * preset.first_rounds, 1),
         "paper_start": 0.3 * size,
         "paper_psf": evolution,
         "paper_tags": evolution,
         "paper_fading": evolution / 2,
         "paper_anatomy": size * preset.ddim_steps * (3 * DENOISING_SECONDS + PASS_SECONDS),
-        "paper_motion": preset.adam_steps * (0.01 + 2 * size * PASS_SECONDS),
+        "paper_motion": preset.adam_steps * (0.02 + 2 * size * PASS_SECONDS),
         "refine_tags": 0.1,
         "uncertainty": anatomy(10, 0, frames),
-        "refit_anatomy": anatomy(preset.refit_rounds, preset.refit_steps, frames),
-        "track": size * TRACKING_SECONDS * (preset.tracking_steps + 1),
-        "refine": size * TRACKING_SECONDS * (preset.refining_steps + 1),
+        "refit_anatomy": anatomy(preset.refit_rounds, preset.refit_rounds * preset.refit_steps, frames),
+        "track": tracking(preset.tracking_steps, SLICE_TRACKING_SECONDS),
+        "refine": tracking(preset.refining_steps, SLICE_REFINING_SECONDS),
     }[name]
 
 
-def _million_voxels(study: Study) -> float:
+def _gb_per_million_voxels(study: Study, preset: Preset) -> float:
+    if preset.is_paper:
+        return PAPER_GB
+    if study.is_slices:
+        return SLICE_GB
+    refits = any("refit_anatomy" in phase.steps for phase in preset.schedule)
+    return WORKING_GB + FRAME_GB * min(study.frame_count, preset.anatomy_frames) * refits
+
+
+def _million_voxels(study: Study, preset: Preset) -> float:
+    if preset.is_paper and preset.pad:
+        return math.prod(PAPER_SHAPE) / 1e6
     grid = study.series[0].grid
     extent_mm = np.where(np.array(grid.shape) > 1, grid.shape * grid.spacing_mm, 1)
     at_1_mm = float(np.prod(extent_mm)) / 1e6

@@ -86,6 +86,10 @@ class Preset:
     fine_checks: bool = True
     """Whether the checks always use the full model, or only where the low-passed one raises a doubt."""
 
+    @property
+    def is_paper(self) -> bool:
+        return any(phase.looped for phase in self.schedule)
+
     def with_settings(self, overrides: Mapping[str, Any]) -> Preset:
         """This preset with some settings changed. Values may be text, as `--set name=value` gives them."""
         return replace(self, **{name: self._parsed(name, value) for name, value in overrides.items()})
@@ -99,8 +103,8 @@ class Preset:
 
     def settings(self) -> dict[str, Any]:
         """Those that this preset's steps use."""
-        is_paper = any(phase.looped for phase in self.schedule)
-        return {name: getattr(self, name) for name in SHARED_SETTINGS + (PAPER_SETTINGS if is_paper else OWN_SETTINGS)}
+        names = SHARED_SETTINGS + (PAPER_SETTINGS if self.is_paper else OWN_SETTINGS)
+        return {name: getattr(self, name) for name in names}
 
     def _parsed(self, name: str, value: Any) -> Any:
         if name not in (known := self.settings()):

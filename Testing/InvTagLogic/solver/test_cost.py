@@ -1,0 +1,34 @@
+import numpy as np
+import pytest
+
+from InvTagLogic.geometry import Grid
+from InvTagLogic.io.study import Series, Study
+from InvTagLogic.solver.cost import estimate_cost
+
+
+def study_of(shape, spacing_mm, frames):
+    grid = Grid(shape, np.diag([*spacing_mm, 1.0]))
+    return Study((Series("tagged", grid, [np.broadcast_to(np.float32(0), shape)] * frames),))
+
+
+@pytest.mark.parametrize(
+    ("shape", "spacing_mm", "frames", "preset", "measured_seconds", "measured_gb"),
+    [
+        ((192, 224, 192), (1, 1, 1), 6, "standard", 115, 3.8),
+        ((192, 224, 192), (1, 1, 1), 6, "preview", 28, 1.5),
+        ((96, 96, 96), (1, 1, 1), 6, "standard", 24, 1.1),
+        ((96, 96, 96), (1, 1, 1), 6, "preview", 10, 0.7),
+        ((64, 64, 64), (1, 1, 1), 60, "standard", 50, 0.8),
+        ((256, 256, 1), (1.367, 1.367, 6), 20, "standard", 52, 0.6),
+        ((106, 106, 6), (1.5, 1.5, 6), 10, "standard", 123, 1.1),
+    ],
+)
+def test_estimates_are_near_recorded_runs(shape, spacing_mm, frames, preset, measured_seconds, measured_gb):
+    cost = estimate_cost(study_of(shape, spacing_mm, frames), preset)
+    assert 1 / 1.5 < cost.seconds / measured_seconds < 1.5
+    assert 1 / 1.5 < cost.memory_gb / measured_gb < 1.5
+
+
+def test_the_paper_preset_costs_as_much_on_a_volume_that_it_pads():
+    small, full = (study_of(shape, (1, 1, 1), 6) for shape in [(64, 64, 64), (192, 224, 192)])
+    assert estimate_cost(small, "paper") == estimate_cost(full, "paper")
