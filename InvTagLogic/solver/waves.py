@@ -9,13 +9,14 @@ from itertools import product
 
 import numpy as np
 import torch
-from scipy import ndimage
+from numpy.lib.stride_tricks import sliding_window_view
 from torch import Tensor
 
 from ..geometry import Grid
 from ..physics.forward import SeriesView
 from ..physics.matrices import gaussian_matrix
 from ..physics.separable import Separable, as_tensor
+from ..physics.slabs import in_threads
 from ..physics.tags import Fading, Tag, tag_pattern
 
 WINDOW_PERIODS, SHARPENING_PERIODS = 0.3, 0.6
@@ -46,7 +47,19 @@ def _window(sigmas: tuple[float, ...], shape: tuple[int, ...], device: torch.dev
 def fine_detail(image: Tensor, period: np.ndarray) -> Tensor:
     """What a median over one period, in voxels, takes away: the tags and not the edges, which a filter would."""
     sides = 2 * np.rint(period / 2).astype(int) + 1
-    return image - as_tensor(ndimage.median_filter(image.cpu().numpy(), sides), image.device)
+    return image - as_tensor(_median_filtered(image.cpu().numpy(), sides), image.device)
+
+
+def _median_filtered(voxels: np.ndarray, sides: np.ndarray) -> np.ndarray:
+    """As scipy's `median_filter`, which is half as fast and keeps to one thread."""
+    windows = sliding_window_view(np.pad(voxels, [(side // 2,) * 2 for side in sides], "symmetric"), tuple(sides))
+    middle, medians = int(sides.prod()) // 2, np.empty_like(voxels)
+
+    def fill(row: int) -> None:
+        medians[row] = np.partition(windows[row].reshape(*voxels.shape[1:], -1), middle)[..., middle]
+
+    list(in_threads(fill, range(len(voxels))))
+    return medians
 
 
 def _strongest(orders: np.ndarray, strengths: np.ndarray, share: float) -> list[int]:

@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from InvTagLogic.geometry import Grid
 from InvTagLogic.physics.tags import Fading, Tag
-from InvTagLogic.solver.waves import Waves, window
+from InvTagLogic.solver.waves import Waves, fine_detail, window
 
 SAMPLES = Grid((64, 64, 1), np.eye(4))
 
@@ -41,3 +41,13 @@ def test_a_window_is_a_gaussian_in_small_and_large_slices(shape):
     smoothed = window(np.array([1.5, 2.0, 0.0]), torch.from_numpy(image[0]))(torch.from_numpy(image)).numpy()
     expected = ndimage.gaussian_filter(image, (0, 1.5, 2.0, 0), truncate=6)
     np.testing.assert_allclose(smoothed[:, 12:-12, 12:-12], expected[:, 12:-12, 12:-12], atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("shape", "period", "sides"),
+    [((20, 17, 1), (6, 6, 0), (7, 7, 1)), ((9, 4, 12), (4, 0, 8), (5, 1, 9)), ((1, 5, 14), (0, 8, 2), (1, 9, 3))],
+)
+def test_fine_detail_is_what_scipys_median_takes_away(shape, period, sides):
+    image = np.random.default_rng(0).random(shape, dtype=np.float32)
+    detail = fine_detail(torch.from_numpy(image), np.array(period))
+    np.testing.assert_array_equal(detail, image - ndimage.median_filter(image, sides))
