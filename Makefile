@@ -6,7 +6,8 @@ BIN := .venv/bin
 demo: .venv/installed
 	$(BIN)/invtag demo --out demo --overwrite
 
-test: lint .venv/installed-ants
+test:
+	$(MAKE) --jobs=2 lint .venv/installed-ants
 	INVTAG_ANTS_PYTHON=$(CURDIR)/.venv/ants/bin/python $(BIN)/pytest
 
 lint: .venv/installed-dev
