@@ -19,6 +19,8 @@ class Progress:
     device: str
     finished_frame: tuple[int, Callable[[], Volume]] | None = None
     """A frame that was just tracked, and what makes a first look at its cine. Call that at once or not at all."""
+    restored: bool = False
+    """Whether the gain since the last report came from checkpoints, and so says nothing of the pace."""
 
 
 ProgressCallback = Callable[[Progress], None]

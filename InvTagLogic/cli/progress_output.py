@@ -22,7 +22,7 @@ def write_event(event: str, **fields: Any) -> None:
 
 
 class TimeLeft:
-    """Extrapolates the pace so far. Stages that a resumed run skips say nothing of the pace, and are left out."""
+    """Extrapolates the pace so far. Stages that are restored or end at once say nothing of it, and are left out."""
 
     _FASTEST_SHARE_PER_SECOND = 1.0
 
@@ -31,9 +31,9 @@ class TimeLeft:
         self._last: tuple[float, float] | None = None
         self._seconds = self._share = 0.0
 
-    def update(self, fraction: float) -> float | None:
+    def update(self, fraction: float, restored: bool = False) -> float | None:
         now = self._clock()
-        if self._last is not None:
+        if self._last is not None and not restored:
             seconds, share = now - self._last[0], fraction - self._last[1]
             self._seconds += seconds
             if share < 0.02 or share <= seconds * self._FASTEST_SHARE_PER_SECOND:
@@ -64,7 +64,7 @@ class ProgressOutput:
 
     def __call__(self, progress: Progress) -> None:
         fraction = float(progress.fraction)
-        seconds = self._time_left.update(fraction)
+        seconds = self._time_left.update(fraction, progress.restored)
         if self._style == "json":
             left = None if seconds is None else round(seconds, 1)
             write_event(

@@ -37,12 +37,15 @@ def run_steps(run: Run, progress: ProgressCallback | None, checkpoints: Checkpoi
     frames = run.scans.frame_count
     plan = planned_steps(run.preset, frames)
     seconds = [step_seconds(name, run.preset, run.scans.study) for name, _ in plan]
+    restored = False
 
     def report(stage: str, number: int, share: float, finished: int | None = None) -> None:
+        nonlocal restored
         if progress is not None:
             fraction = (sum(seconds[:number]) + share * seconds[number]) / sum(seconds)
             look = None if finished is None else (finished, partial(first_look, run, finished))
-            progress(Progress(stage, fraction, str(run.device), look))
+            progress(Progress(stage, fraction, str(run.device), look, restored))
+        restored = False
 
     for number, (name, frame) in enumerate(plan):
         step, stage = STEPS[name]
@@ -55,6 +58,8 @@ def run_steps(run: Run, progress: ProgressCallback | None, checkpoints: Checkpoi
             update = step(run, frame)
             if checkpoints:
                 checkpoints.save(key, update)
+        else:
+            restored = True
         run.estimate.apply(update, frame)
         if update and "origins_mm" not in update:
             run.forget()

@@ -64,3 +64,10 @@ def test_a_malformed_option_is_named(option, tmp_path, capsys):
 def test_the_time_left_follows_the_pace(seconds, fractions, left):
     estimator = TimeLeft(iter(seconds).__next__)
     assert [estimator.update(fraction) for fraction in fractions][-1] == (left and pytest.approx(left, rel=0.01))
+
+
+def test_stages_that_are_slow_to_restore_do_not_count_as_pace():
+    estimator = TimeLeft(iter([0, 5, 105]).__next__)
+    assert estimator.update(0) is None
+    assert estimator.update(0.5, restored=True) is None
+    assert estimator.update(0.6) == pytest.approx(400)

@@ -1,6 +1,7 @@
 """Whole runs of `invtag reconstruct`, on a small piece of a head."""
 
 import errno
+import itertools
 import json
 import os
 import re
@@ -17,7 +18,7 @@ import torch
 
 from InvTagLogic import load_result, load_study
 from InvTagLogic.cli.main import main
-from InvTagLogic.cli.progress_output import ProgressOutput
+from InvTagLogic.cli.progress_output import ProgressOutput, TimeLeft
 from InvTagLogic.io.disk_checkpoints import DiskCheckpoints
 from InvTagLogic.io.volumes import read_volume
 from InvTagLogic.progress import Progress
@@ -144,8 +145,12 @@ def test_a_run_stopped_in_every_way_ends_as_an_unbroken_one(scans, unbroken, tmp
         assert "Starting afresh" in capsys.readouterr().err
     monkeypatch.undo()
 
-    assert main(words) == 0
-    assert "Resuming" in capsys.readouterr().err
+    monkeypatch.setattr("InvTagLogic.cli.progress_output.TimeLeft", lambda: TimeLeft(itertools.count().__next__))
+    assert main([*words, "--progress", "json"]) == 0
+    events, notes = capsys.readouterr()
+    assert "Resuming" in notes
+    restored = [event for event in map(json.loads, events.splitlines()) if "frame" in event.get("stage", "")]
+    assert {event["seconds_left"] for event in restored} == {None}
     resumed, whole = load_result(out).info, load_result(unbroken.out).info
     assert resumed | {"seconds": 0} == whole | {"seconds": 0}
     for name in (name for name in whole["contents"] if name.endswith(".nrrd")):
