@@ -3,10 +3,14 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from . import moved
+
 if TYPE_CHECKING:
     from .io.loading import load_study
     from .io.result_folder import load_result
     from .pipeline import reconstruct
+
+moved.install()
 
 __version__ = "0.1.0"
 __all__ = ["load_result", "load_study", "reconstruct"]
@@ -16,6 +20,8 @@ _HOMES = {"load_result": ".io.result_folder", "load_study": ".io.loading", "reco
 
 
 def __getattr__(name: str) -> Any:
+    if name in moved.MODULES:
+        return import_module(f".{name}", __name__)
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(import_module(_HOMES[name], __name__), name)

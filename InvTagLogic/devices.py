@@ -13,8 +13,8 @@ import psutil
 import torch
 import torch.nn.functional as F
 
-from .errors import InputError
-from .threads import one_blas_thread
+from .core.errors import InputError
+from .core.threads import one_blas_thread
 
 # On Linux, torch then asks for huge pages; fresh volumes otherwise spend a tenth of a run on page faults.
 os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")

@@ -13,14 +13,15 @@ import torch
 
 from . import __version__
 from .analysis.annotate import annotate
-from .checkpoints import Checkpoints, MemoryCheckpoints
+from .core.checkpoints import Checkpoints, MemoryCheckpoints
+from .core.errors import InputError
+from .core.progress import Progress, ProgressCallback
+from .core.result import Result
+from .core.study import Study
 from .devices import choose_device, tuned_for, with_fallbacks
-from .errors import InputError
-from .io.result import Result
 from .io.result_folder import load_result
-from .io.study import Study
+from .io.savable_result import SavableResult
 from .priors.prior import load_prior
-from .progress import Progress, ProgressCallback
 from .solver.estimate import Estimate
 from .solver.loop import run_steps
 from .solver.outputs import misfits_of, result_of
@@ -49,7 +50,7 @@ def reconstruct(
     start: Result | str | Path | None = None,
     progress: ProgressCallback | None = None,
     checkpoints: Checkpoints | None = None,
-) -> Result:
+) -> SavableResult:
     """Recover the anatomy, a tag-free cine, the motion and the blur from tagged scans.
 
     `tag_spacing_mm` is only a hint. `prior` is a name or a file. `overrides` changes settings of the preset by name.
@@ -83,7 +84,7 @@ def reconstruct(
         run, fallbacks = with_fallbacks(solve, where)
     if progress is not None:
         progress(Progress("Measuring strain and quality", 1.0, str(run.device)))
-    result = result_of(run)
+    result = SavableResult(**vars(result_of(run)))
     settings = {"preset": preset, "seed": seed, "tag_spacing_mm": tag_spacing_mm, "prior": Path(prior).name}
     result.info |= {
         "version": __version__,

@@ -39,8 +39,8 @@ from InvTagSlicerLib.Scans import Scan, scansIn, studyOf
 from InvTagSlicerLib.SelfTest import trackingErrorsMm
 from InvTagSlicerLib.Views import Views
 
-from InvTagLogic.errors import InputError
-from InvTagLogic.io.result import Result
+from InvTagLogic.core.errors import InputError
+from InvTagLogic.core.result import Result
 from InvTagLogic.io.result_folder import load_result
 from InvTagLogic.solver.cost import Cost, estimate_cost
 from InvTagLogic.solver.presets import PRESETS

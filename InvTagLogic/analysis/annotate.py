@@ -5,14 +5,14 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from ..io.result import Result
-from ..io.study import Study
+from ..core.result import Result
+from ..core.study import Study
 from .quality import check_quality
 from .report.page import REPORT, render_report
 from .strain_maps import StrainMaps
 
 if TYPE_CHECKING:
-    from ..misfit import Misfit
+    from ..core.misfit import Misfit
 
 
 def annotate(result: Result, study: Study, misfit: Sequence[Sequence[Misfit]]) -> None:

@@ -8,12 +8,12 @@ from pathlib import Path
 
 import numpy as np
 
-from ..errors import InputError
-from ..geometry import Grid, Volume
+from ..core.errors import InputError
+from ..core.geometry import Grid, Volume
+from ..core.lazy import LazySequence
+from ..core.result import Result
 from ..io.atomic import write_text
-from ..io.result import Result
 from ..io.volumes import volume_suffix
-from ..lazy import LazySequence
 from . import markups
 from .labels import LabelFile, bounding_box, part_of
 from .outputs import prepare_outputs

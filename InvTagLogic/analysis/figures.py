@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..geometry import Volume
-from ..io.study import Study
-from ..misfit import Misfit
+from ..core.geometry import Volume
+from ..core.misfit import Misfit
+from ..core.study import Study
 from .strain_maps import StrainMaps
 from .tag_lines import TagLines
 

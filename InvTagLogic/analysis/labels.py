@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 import SimpleITK as sitk
 
-from ..errors import InputError
-from ..geometry import Grid, Volume
+from ..core.errors import InputError
+from ..core.geometry import Grid, Volume
 from ..io.atomic import atomic_file
 from ..io.volumes import name_for_itk, read_volume, volume_suffix, write_volume
 

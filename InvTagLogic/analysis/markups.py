@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
+from ..core.errors import InputError
 
 SUFFIX = ".mrk.json"
 MM_PER_UNIT = {"mm": 1.0, "um": 1e-3}

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from pathlib import Path
 
-from ..errors import InputError
+from ..core.errors import InputError
 
 
 def prepare_outputs(paths: Sequence[Path], overwrite: bool) -> None:

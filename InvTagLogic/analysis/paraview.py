@@ -7,9 +7,9 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from ..errors import InputError
-from ..geometry import Grid
-from ..io.result import Result
+from ..core.errors import InputError
+from ..core.geometry import Grid
+from ..core.result import Result
 from .outputs import prepare_outputs
 from .strain_maps import StrainMaps
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ..io.study import Study
-from ..misfit import Misfit
+from ..core.misfit import Misfit
+from ..core.study import Study
 from .figures import Fit, fits_of, folded_percent, tracks_mm
 from .strain_maps import StrainMaps
 from .verdicts import BAD, DOUBTFUL, GOOD, VERDICTS, listed, named_frames

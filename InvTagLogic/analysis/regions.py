@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from ..errors import InputError
-from ..geometry import Volume
-from ..io.result import Result
+from ..core.errors import InputError
+from ..core.geometry import Volume
+from ..core.result import Result
 from .labels import Region
 from .strain import Deformation, Measure, measures_of, rigid_part, sample_of_tissue, unmeasured_axis
 from .tissue import find_tissue, in_view, nearest_values, with_rim

@@ -10,8 +10,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ..geometry import Volume
-from ..io.result import Result
+from ..core.geometry import Volume
+from ..core.result import Result
 from .tissue import tissue_in_frame
 
 IDENTITY = np.eye(3, dtype=np.float32)[..., None]

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ..geometry import Grid, Volume
-from ..io.result import Result
+from ..core.geometry import Grid, Volume
+from ..core.result import Result
 from .strain import Deformation, RigidMotion, measures_of, rigid_part, sample_of_tissue, unmeasured_axis
 from .tissue import find_tissue, tissue_in_frame, with_rim
 

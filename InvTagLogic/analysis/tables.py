@@ -9,7 +9,7 @@ from io import StringIO
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError
+from ..core.errors import InputError
 from ..io.atomic import write_text
 
 FORMULA_STARTS = ("=", "+", "-", "@")

@@ -7,8 +7,8 @@ from functools import partial
 import numpy as np
 from scipy import ndimage
 
-from ..geometry import Grid, Volume
-from ..io.result import Result
+from ..core.geometry import Grid, Volume
+from ..core.result import Result
 from .tissue import find_tissue, nearest_values
 
 VOXELS_AT_ONCE = 500_000

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from scipy import ndimage
 
-from ..geometry import Grid, Volume
-from ..io.result import Result
+from ..core.geometry import Grid, Volume
+from ..core.result import Result
 
 SMOOTHING_MM = 2.0
 AIR_LEVEL = 0.09

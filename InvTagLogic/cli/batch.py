@@ -11,7 +11,7 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from ..analysis.verdicts import verdicts_sentence
-from ..errors import InputError
+from ..core.errors import InputError
 from ..io.result_layout import read_info
 from .cohort.job import Job
 from .cohort.summary import SUMMARY, Row, earlier_rows, result_row, write_summary

@@ -6,7 +6,7 @@ import argparse
 import sys
 from pathlib import Path
 
-from ..errors import InputError
+from ..core.errors import InputError
 from ..evaluation.baselines import LEARNED_METHODS, METHODS, SYN_METHODS
 from ..evaluation.benchmark.plan import IMAGING, TABLES, Options, preset_with
 from ..solver.presets import PRESETS

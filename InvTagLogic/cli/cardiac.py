@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ..errors import InputError
+from ..core.errors import InputError
 from .result_options import add_table_options, add_to_report, naming, prepare_table, warn_of_verdicts
 
 if TYPE_CHECKING:

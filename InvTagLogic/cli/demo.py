@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError
+from ..core.errors import InputError
 from ..evaluation.own_folder import take_folder
 from ..evaluation.simulator.settings import CaseSettings
 from . import reconstruct

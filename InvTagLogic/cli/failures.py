@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import errno
 
-from ..errors import InputError
+from ..core.errors import InputError
 
 
 def explain(error: BaseException) -> str | None:

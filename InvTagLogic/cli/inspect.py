@@ -10,7 +10,7 @@ from .options import add_inputs, add_preset, study_from
 from .progress_output import duration_text
 
 if TYPE_CHECKING:
-    from ..io.study import Series, Study
+    from ..core.study import Series, Study
 
 _MOST_LISTED = 5
 

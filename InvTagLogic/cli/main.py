@@ -13,7 +13,7 @@ from contextlib import contextmanager
 from importlib import import_module
 
 from .. import __version__
-from ..errors import InputError
+from ..core.errors import InputError
 from .failures import explain
 from .progress_output import write_event
 

@@ -11,7 +11,7 @@ from ..solver.presets import PRESETS
 from .whole_numbers import seed
 
 if TYPE_CHECKING:
-    from ..io.study import Study
+    from ..core.study import Study
 
 
 def add_inputs(parser: argparse.ArgumentParser) -> None:

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ..progress import Progress
+from ..core.progress import Progress
 
 if TYPE_CHECKING:
     from tqdm import tqdm

@@ -12,14 +12,14 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ..errors import InputError
-from ..progress import Progress
+from ..core.errors import InputError
+from ..core.progress import Progress
 from .options import add_inputs, add_settings, settings_from, study_from
 from .progress_output import STYLES, ProgressOutput
 
 if TYPE_CHECKING:
+    from ..core.study import Study
     from ..io.output_folder import OutputFolder
-    from ..io.study import Study
 
 _SOLVING_SHARE = 0.93
 

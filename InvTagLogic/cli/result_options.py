@@ -11,7 +11,7 @@ from typing import Any
 
 from ..analysis.outputs import prepare_outputs
 from ..analysis.verdicts import GOOD, verdicts_sentence
-from ..errors import InputError
+from ..core.errors import InputError
 
 
 def add_table_options(parser: argparse.ArgumentParser) -> None:

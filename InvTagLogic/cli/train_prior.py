@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 from pathlib import Path
 
-from ..errors import InputError
+from ..core.errors import InputError
 from .whole_numbers import count, seed
 
 _SHOWN_PATCHES = 4

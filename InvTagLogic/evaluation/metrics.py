@@ -9,7 +9,7 @@ import numpy as np
 from scipy import ndimage
 from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 
-from ..errors import InputError
+from ..core.errors import InputError
 from .truth import Case, read_image, read_json
 
 TISSUE_LEVEL = 0.1

@@ -13,8 +13,8 @@ from urllib.parse import quote
 
 import numpy as np
 
+from ..core.study import Study
 from .atomic import atomic_file
-from .study import Study
 
 _PACKAGE = Path(__file__).parents[1]
 _NOT_IN_A_STAGE = ("analysis", "cli", "evaluation")

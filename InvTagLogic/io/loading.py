@@ -11,12 +11,12 @@ from pathlib import Path
 
 import numpy as np
 
-from ..errors import InputError
-from ..lazy import LazySequence
+from ..core.errors import InputError
+from ..core.lazy import LazySequence
+from ..core.study import Series, Study, frame_digest
 from .scans.checks import check_headers, check_voxels, frame_times_ms, masked
 from .scans.grouping import find_series, stated_series
 from .scans.scan import Scan
-from .study import Series, Study, frame_digest
 
 PathLike = str | os.PathLike[str]
 

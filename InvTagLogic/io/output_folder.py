@@ -8,18 +8,15 @@ import shutil
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from filelock import FileLock, Timeout
 
-from ..errors import InputError
+from ..core.errors import InputError
+from ..core.geometry import Volume
+from ..core.result import Result
 from .result_layout import ANATOMY, CINE, FROM_REFERENCE, INFO, TO_REFERENCE, WORK, listed_files, read_info, write_info
 from .result_writer import planned_files, write_files
 from .volumes import write_volume
-
-if TYPE_CHECKING:
-    from ..geometry import Volume
-    from .result import Result
 
 _USUAL_FILES = (
     ANATOMY,

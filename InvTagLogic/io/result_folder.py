@@ -7,16 +7,16 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError
-from ..geometry import Volume
-from ..lazy import LazySequence
+from ..core.errors import InputError
+from ..core.geometry import Volume
+from ..core.lazy import LazySequence
 from .limits import MAX_FRAMES
-from .result import Result
 from .result_layout import ANATOMY, CINE, FORMAT, FROM_REFERENCE, INFO, TO_REFERENCE, WORK, listed_files, read_info
+from .savable_result import SavableResult
 from .volumes import read_volume, volume_suffix
 
 
-def load_result(folder: str | Path) -> Result:
+def load_result(folder: str | Path) -> SavableResult:
     """Open a finished result. Frames and extras are read when asked for."""
     folder = Path(folder).absolute()
     if folder.name == INFO:
@@ -32,7 +32,7 @@ def load_result(folder: str | Path) -> Result:
         return LazySequence(count, lambda n: read_volume(folder / name.format(n)))
 
     extras = [name for name in listed_files(info) if name not in core and (folder / name).is_file()]
-    return Result(
+    return SavableResult(
         read_volume(folder / ANATOMY),
         frames(CINE),
         frames(TO_REFERENCE),

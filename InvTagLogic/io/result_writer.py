@@ -8,18 +8,15 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..geometry import Volume
-from ..threads import one_blas_thread
+from ..core.geometry import Volume
+from ..core.result import Result
+from ..core.threads import one_blas_thread
 from .atomic import write_text
 from .result_layout import ANATOMY, CINE, FROM_REFERENCE, INFO, TO_REFERENCE, is_inner_path
 from .volumes import write_volume
-
-if TYPE_CHECKING:
-    from .result import Result
 
 # Rounding to a power of two zeroes a float's last bits, which halves the files.
 _MOTION_STEP_MM = 2.0**-12

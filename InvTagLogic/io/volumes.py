@@ -14,8 +14,8 @@ from typing import BinaryIO
 import numpy as np
 import SimpleITK as sitk
 
-from ..errors import InputError
-from ..geometry import Grid, Volume
+from ..core.errors import InputError
+from ..core.geometry import Grid, Volume
 from .atomic import atomic_file
 
 DISPLACEMENT_INTENT = "1006"

@@ -7,7 +7,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor, nn
 
-from ..geometry import Grid
+from ..core.geometry import Grid
 from ..physics.resampling import positions_of
 from ..physics.separable import as_tensor
 

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..geometry import Grid
+from ..core.geometry import Grid
 from ..physics.resampling import positions_of, sample_at, splines, transform
 from ..physics.separable import as_tensor
 

@@ -7,7 +7,7 @@ import torch
 from scipy import fft
 from torch import Tensor
 
-from ..geometry import Grid
+from ..core.geometry import Grid
 from ..physics.resampling import positions_of
 from ..physics.separable import as_tensor
 

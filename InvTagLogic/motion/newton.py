@@ -9,7 +9,7 @@ import torch
 from scipy.linalg import block_diag
 from torch import Tensor
 
-from ..geometry import Grid
+from ..core.geometry import Grid
 from ..physics.conjugate import solve
 from ..physics.resampling import interpolation_at, transform
 from ..physics.separable import as_tensor

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from ..geometry import Grid
+from ..core.geometry import Grid
 from .matrices import box_matrix, gaussian_matrix, sinc_matrix
 from .resampling import between
 from .separable import Separable

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..geometry import Grid
+from ..core.geometry import Grid
 from .blur import Psf
 from .matrices import gaussian_matrix
 from .resampling import Resampler, are_parallel, between, positions_of, splines, transform

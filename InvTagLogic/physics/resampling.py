@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..geometry import Grid
+from ..core.geometry import Grid
 from .interpolation import Interpolation
 from .matrices import linear_matrix, spline_matrix
 from .separable import Separable, as_tensor

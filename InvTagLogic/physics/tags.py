@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..geometry import Grid, Volume
+from ..core.geometry import Grid, Volume
 from .resampling import sample_at
 from .separable import as_tensor
 

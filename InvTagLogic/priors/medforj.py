@@ -14,8 +14,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..core.errors import InputError
 from ..devices import fast_precision
-from ..errors import InputError
 from .medforj_download import WEIGHTS, published_weights
 from .medforj_network import SIZE_MULTIPLE, build_network, is_medforj_file, load_weights
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from pathlib import Path
 
-from ..errors import InputError
+from ..core.errors import InputError
 
 REPOSITORY = "piksl-research/medforj-brain-t1w-3d"
 WEIGHTS = "MedForj-weights-flow_ema.safetensors"

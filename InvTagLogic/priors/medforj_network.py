@@ -12,7 +12,7 @@ from safetensors.torch import load_file
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from ..errors import InputError
+from ..core.errors import InputError
 from .medforj_download import INSTALL_EXTRA, REPOSITORY
 
 SIZE_MULTIPLE = 16

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from scipy import ndimage
 
-from ..errors import InputError
+from ..core.errors import InputError
 from ..io.volumes import read_volume, volume_suffix
 
 TISSUE_LEVEL = 0.1

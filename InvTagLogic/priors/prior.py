@@ -11,8 +11,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..core.errors import InputError
 from ..devices import fast_precision, free_bytes
-from ..errors import InputError
 from .medforj import is_medforj_file, load_medforj
 from .network import DiffusionUNet
 from .total_variation import TotalVariation

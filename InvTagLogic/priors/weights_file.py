@@ -9,7 +9,7 @@ from pathlib import Path
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 
-from ..errors import InputError
+from ..core.errors import InputError
 from .network import DiffusionUNet
 
 FORMAT = "invtag-prior-1"

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..geometry import Grid
+from ..core.geometry import Grid
 from ..motion.rigid import damped_solve, rigid_basis, rigid_matrix
 from ..physics.forward import SeriesModel
 from ..physics.matrices import gaussian_matrix

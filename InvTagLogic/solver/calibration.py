@@ -9,7 +9,7 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
-from ..geometry import Grid
+from ..core.geometry import Grid
 from ..physics.forward import SeriesModel, cropped
 from ..physics.resampling import positions_of, sample_at
 from ..physics.tags import UNFOLDED_DEPTH

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..io.study import Study
+from ..core.study import Study
 from .presets import PAPER_SHAPE, PRESETS, Preset, planned_steps
 
 # Measured on two cores of an AMD EPYC with no bfloat16. These do not depend on the scans' size.

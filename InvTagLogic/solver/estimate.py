@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..geometry import Grid, Volume
+from ..core.geometry import Grid, Volume
 from ..physics.blur import Psf
 from ..physics.forward import ForwardModel, SeriesModel
 from ..physics.separable import as_tensor

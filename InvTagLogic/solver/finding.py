@@ -7,9 +7,9 @@ from functools import partial
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from ..errors import InputError
-from ..geometry import Volume
-from ..lazy import LazySequence
+from ..core.errors import InputError
+from ..core.geometry import Volume
+from ..core.lazy import LazySequence
 from ..physics.blur import Psf
 from ..physics.forward import SeriesModel
 from ..physics.slabs import side_by_side

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from functools import partial
 
-from ..checkpoints import Checkpoints
-from ..progress import Progress, ProgressCallback
+from ..core.checkpoints import Checkpoints
+from ..core.progress import Progress, ProgressCallback
 from . import anatomy, calibration, finding, tag_refinement, tracking, uncertainty
 from .cost import step_seconds
 from .estimate import Update

@@ -17,7 +17,7 @@ import torch
 from scipy.optimize import lsq_linear
 from torch import Tensor
 
-from ..geometry import Grid
+from ..core.geometry import Grid
 from ..physics.conjugate import solve
 from ..physics.forward import ForwardModel, SeriesModel
 from ..physics.noise import expected_signal

@@ -12,10 +12,10 @@ import torch
 from numpy.linalg import norm
 from torch import Tensor
 
-from ..geometry import Grid, Volume
-from ..io.result import Result
-from ..lazy import LazySequence
-from ..misfit import Misfit
+from ..core.geometry import Grid, Volume
+from ..core.lazy import LazySequence
+from ..core.misfit import Misfit
+from ..core.result import Result
 from ..motion.flow import invert
 from ..physics.resampling import Resampler, positions_of, splines
 from ..physics.separable import as_tensor

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
-from ..errors import InputError
+from ..core.errors import InputError
 
 PAPER_SHAPE = (192, 224, 192)
 SHARED_SETTINGS = ("node_mm", "squarings", "motion_mm", "fine_checks")

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import torch
 
-from ..io.result import Result
+from ..core.result import Result
 from ..priors.prior import Prior
 from .estimate import Estimate
 from .presets import Preset

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..errors import InputError
-from ..geometry import Grid
-from ..io.study import THICK_RATIO, Series, Study
+from ..core.errors import InputError
+from ..core.geometry import Grid
+from ..core.study import THICK_RATIO, Series, Study
 from ..physics.slabs import in_threads, slabs_of
 
 MOST_VOXELS = 30e6

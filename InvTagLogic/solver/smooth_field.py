@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..geometry import Grid, Volume
+from ..core.geometry import Grid, Volume
 from ..physics.matrices import spline_matrix
 from ..physics.resampling import axis_positions
 from ..physics.tags import Tag

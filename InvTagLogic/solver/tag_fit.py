@@ -11,7 +11,7 @@ import torch
 from scipy import fft, optimize
 from skimage.restoration import unwrap_phase
 
-from ..geometry import Grid, Volume
+from ..core.geometry import Grid, Volume
 from ..physics.matrices import gaussian_matrix
 from ..physics.resampling import between, positions_of, splines
 from ..physics.separable import as_tensor

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from scipy import fft, ndimage
 
-from ..geometry import Volume
+from ..core.geometry import Volume
 from ..physics.tags import Tag
 from .tag_fit import fit_phase, fit_profile
 

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..geometry import Grid, Volume
+from ..core.geometry import Grid, Volume
 from ..physics.matrices import gaussian_matrix
 from ..physics.resampling import between
 from ..physics.separable import as_tensor

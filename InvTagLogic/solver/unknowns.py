@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..geometry import Grid
+from ..core.geometry import Grid
 from ..physics.blur import sigma_with_variance, variance_of_sigma
 from ..physics.forward import SeriesModel
 from ..physics.tags import Tag

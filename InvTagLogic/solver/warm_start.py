@@ -7,9 +7,9 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from ..errors import InputError
-from ..io.result import Result
-from ..io.study import Study
+from ..core.errors import InputError
+from ..core.result import Result
+from ..core.study import Study
 from ..motion.newton import Guess, MotionModel
 from ..physics.forward import SeriesModel
 from ..physics.separable import as_tensor

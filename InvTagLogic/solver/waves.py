@@ -12,7 +12,7 @@ import torch
 from numpy.lib.stride_tricks import sliding_window_view
 from torch import Tensor
 
-from ..geometry import Grid
+from ..core.geometry import Grid
 from ..physics.forward import SeriesView
 from ..physics.matrices import gaussian_matrix
 from ..physics.separable import Separable, as_tensor

@@ -7,7 +7,7 @@ import slicer
 import vtk
 from vtk.util import numpy_support
 
-from InvTagLogic.geometry import Grid, Volume
+from InvTagLogic.core.geometry import Grid, Volume
 
 FLIP = np.array([-1.0, -1.0, 1.0])
 """Multiplies a point or vector from LPS to RAS, or back."""

@@ -13,7 +13,7 @@ import vtk
 from slicer.i18n import tr as _
 from vtk.util import numpy_support
 
-from InvTagLogic.errors import InputError
+from InvTagLogic.core.errors import InputError
 
 from .Drawings import curveOf, pointsOf, regionsOf
 from .ResultNodes import ResultNodes

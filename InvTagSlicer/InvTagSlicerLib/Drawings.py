@@ -9,8 +9,8 @@ import slicer
 from slicer.i18n import tr as _
 from vtk.util import numpy_support
 
-from InvTagLogic.errors import InputError
-from InvTagLogic.geometry import Volume
+from InvTagLogic.core.errors import InputError
+from InvTagLogic.core.geometry import Volume
 
 from .Conversions import FLIP, labelmapOf, volumeNode, volumeOf, volumeOfLabelmap
 from .Following import referenceToWorld
@@ -18,7 +18,7 @@ from .ResultNodes import ResultNodes
 
 if TYPE_CHECKING:
     from InvTagLogic.analysis.labels import Region
-    from InvTagLogic.io.result import Result
+    from InvTagLogic.core.result import Result
 
 
 def regionsOf(node: slicer.vtkMRMLNode) -> list[Region]:

@@ -9,7 +9,7 @@ from pathlib import Path
 import slicer
 from slicer.i18n import tr as _
 
-from InvTagLogic.errors import InputError
+from InvTagLogic.core.errors import InputError
 from InvTagLogic.io.volumes import read_volume
 
 from .Conversions import volumeNode

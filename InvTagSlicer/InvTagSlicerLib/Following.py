@@ -6,7 +6,7 @@ import numpy as np
 import slicer
 from slicer.i18n import tr as _
 
-from InvTagLogic.errors import InputError
+from InvTagLogic.core.errors import InputError
 
 from .Conversions import linearToWorld
 from .ResultNodes import RESULT, ResultNodes

@@ -10,8 +10,8 @@ import numpy as np
 import slicer
 from slicer.i18n import tr as _
 
-from InvTagLogic.errors import InputError
-from InvTagLogic.geometry import Grid
+from InvTagLogic.core.errors import InputError
+from InvTagLogic.core.geometry import Grid
 
 from .Conversions import gridOf
 from .Parameters import Column, InputTable

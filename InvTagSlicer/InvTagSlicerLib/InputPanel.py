@@ -10,7 +10,7 @@ import qt
 import slicer
 from slicer.i18n import tr as _
 
-from InvTagLogic.errors import InputError
+from InvTagLogic.core.errors import InputError
 
 from .Dependencies import ensurePackages
 from .Panel import Panel, busy, showNode

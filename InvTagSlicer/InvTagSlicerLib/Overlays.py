@@ -11,14 +11,14 @@ import slicer
 import vtk
 from slicer.i18n import tr as _
 
-from InvTagLogic.errors import InputError
-from InvTagLogic.geometry import Grid, Volume
+from InvTagLogic.core.errors import InputError
+from InvTagLogic.core.geometry import Grid, Volume
 
 from .Conversions import gridOf, transformNode, volumeNode
 from .ResultNodes import OUTPUT, ResultNodes
 
 if TYPE_CHECKING:
-    from InvTagLogic.io.result import Result
+    from InvTagLogic.core.result import Result
 
 SCAN_VIEW, CINE_VIEW = "Red", "Yellow"
 _RISING = [(0.10, 0.10, 0.55), (0.00, 0.55, 0.75), (0.30, 0.80, 0.35), (1.00, 0.90, 0.15), (1.00, 0.25, 0.10)]

@@ -11,9 +11,9 @@ import numpy as np
 import slicer
 from slicer.i18n import tr as _
 
-from InvTagLogic.errors import InputError
-from InvTagLogic.geometry import Volume
-from InvTagLogic.io.result import Result
+from InvTagLogic.core.errors import InputError
+from InvTagLogic.core.geometry import Volume
+from InvTagLogic.core.result import Result
 from InvTagLogic.io.result_folder import load_result
 
 from .Conversions import gridOf, transformNode, volumeNode

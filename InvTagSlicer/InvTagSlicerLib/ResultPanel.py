@@ -8,7 +8,7 @@ import qt
 import slicer
 from slicer.i18n import tr as _
 
-from InvTagLogic.errors import InputError
+from InvTagLogic.core.errors import InputError
 
 from . import Drawings, Following
 from .Overlays import overlayLabels

@@ -15,8 +15,8 @@ import qt
 import slicer
 from slicer.i18n import tr as _
 
-from InvTagLogic.errors import InputError
-from InvTagLogic.io.result import Result
+from InvTagLogic.core.errors import InputError
+from InvTagLogic.core.result import Result
 from InvTagLogic.io.result_folder import load_result
 
 from .FirstLook import FirstLook

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import slicer
 
-from InvTagLogic.geometry import Volume
+from InvTagLogic.core.geometry import Volume
 from InvTagLogic.io.volumes import read_volume
 
 from .Conversions import volumeNode

@@ -11,9 +11,9 @@ import numpy as np
 import slicer
 from slicer.i18n import tr as _
 
-from InvTagLogic.errors import InputError
-from InvTagLogic.geometry import Grid, Volume
-from InvTagLogic.io.study import Series, Study
+from InvTagLogic.core.errors import InputError
+from InvTagLogic.core.geometry import Grid, Volume
+from InvTagLogic.core.study import Series, Study
 from InvTagLogic.io.volumes import write_volume
 
 from .Conversions import linearToWorld, volumeOf

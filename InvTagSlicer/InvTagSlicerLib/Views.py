@@ -6,7 +6,7 @@ import numpy as np
 import slicer
 from slicer.i18n import tr as _
 
-from InvTagLogic.errors import InputError
+from InvTagLogic.core.errors import InputError
 
 from . import Overlays
 from .Conversions import FLIP, gridOf

@@ -3,8 +3,8 @@
 import pytest
 import torch
 
+from InvTagLogic.core.errors import InputError
 from InvTagLogic.devices import choose_device, with_fallbacks
-from InvTagLogic.errors import InputError
 from InvTagLogic.priors.prior import SHIPPED, DiffusionPrior
 from InvTagLogic.priors.weights_file import load_network
 

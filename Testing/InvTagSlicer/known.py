@@ -8,10 +8,10 @@ import slicer
 from scipy.spatial.transform import Rotation
 
 from InvTagLogic.analysis.annotate import annotate
-from InvTagLogic.geometry import Grid, Volume
-from InvTagLogic.io.result import Result
-from InvTagLogic.io.study import Series, Study
-from InvTagLogic.misfit import Misfit
+from InvTagLogic.core.geometry import Grid, Volume
+from InvTagLogic.core.misfit import Misfit
+from InvTagLogic.core.study import Series, Study
+from InvTagLogic.io.savable_result import SavableResult
 
 RAS = np.array([-1.0, -1.0, 1.0])
 TIMES_MS = (12.5, 40.0, 95.0)
@@ -84,7 +84,7 @@ class Body:
             return Volume(np.full(grid.shape, value, np.float32), grid)
 
         cine = [Volume(self.cine(n), self.grid) for n in range(3)]
-        result = Result(cine[0], cine, fields(self.back), fields(self.forward), self._info())
+        result = SavableResult(cine[0], cine, fields(self.back), fields(self.forward), self._info())
         result.extras["uncertainty/anatomy.nrrd"] = lambda: Volume(cine[0].voxels / 50, self.grid)
         result.extras |= {f"uncertainty/motion_{n:02}.nrrd": lambda n=n: constant(0.1 * n) for n in range(3)}
         series = [Series(f"s{s}", self.grid, [self.tagged(s, n) for n in range(3)]) for s in range(len(self.tags))]

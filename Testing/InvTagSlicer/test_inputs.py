@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from InvTagSlicerLib.Parameters import Settings
 from InvTagSlicerLib.Scans import scansIn
 
-from InvTagLogic.geometry import Grid
+from InvTagLogic.core.geometry import Grid
 from InvTagLogic.io.loading import load_study
 
 from .harness.pythonqt import real

@@ -8,8 +8,8 @@ import slicer
 import vtk
 from InvTagSlicerLib.Conversions import gridOf
 
-from InvTagLogic.errors import InputError
-from InvTagLogic.geometry import Grid
+from InvTagLogic.core.errors import InputError
+from InvTagLogic.core.geometry import Grid
 
 from .known import RAS, TIMES_MS, add_linear_transform, add_markup, add_volume, points_of, save_and_reopen
 

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...errors import InputError
-from ...io.result import Result
+from ...core.errors import InputError
+from ...core.result import Result
 from ..tissue import in_view
 from ..verdicts import verdict_of
 from .wall import Ring, Wall

@@ -10,8 +10,8 @@ from scipy import ndimage
 from scipy.interpolate import CubicSpline
 from skimage.measure import find_contours
 
-from ...errors import InputError
-from ...geometry import Volume
+from ...core.errors import InputError
+from ...core.geometry import Volume
 
 SAME_SLICE_MM = 2.0
 """Contours whose planes are closer than this belong together."""

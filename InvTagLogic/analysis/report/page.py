@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
-from ...errors import InputError
+from ...core.errors import InputError
+from ...core.study import Study
 from ...io.atomic import write_text
-from ...io.study import Study
 from ..regions import DISPLACEMENT, RegionRow
 from ..strain import MEASURES
 from ..strain_maps import StrainMaps

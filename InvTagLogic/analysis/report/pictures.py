@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...geometry import Grid, Volume
-from ...io.study import Series, Study
+from ...core.geometry import Grid, Volume
+from ...core.study import Series, Study
 from ..strain_maps import StrainMaps, round_up
 from ..tag_lines import TagLines
 from ..tissue import nearest_values

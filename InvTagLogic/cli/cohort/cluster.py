@@ -13,7 +13,7 @@ from dask.system import CPU_COUNT
 from distributed import Client, Future, KilledWorker, LocalCluster, wait
 from distributed.system import MEMORY_LIMIT
 
-from ...errors import InputError
+from ...core.errors import InputError
 from .gpus import usable_gpus
 from .job import Job, run_job
 

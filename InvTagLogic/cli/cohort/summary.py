@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from ...analysis.tables import write_csv
 from ...analysis.verdicts import VERDICTS, verdicts_sentence
-from ...errors import InputError
+from ...core.errors import InputError
 from ...io.output_folder import is_complete
 from ...io.result_layout import read_info
 

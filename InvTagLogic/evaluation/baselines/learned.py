@@ -12,7 +12,7 @@ from safetensors.torch import load_file, save
 from torch import Tensor
 from torch.nn import functional
 
-from ...errors import InputError
+from ...core.errors import InputError
 from ...io.atomic import atomic_file
 from ..truth import Case
 from .filters import tagged_frames

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from scipy import ndimage
 
-from ...errors import InputError
+from ...core.errors import InputError
 from ..truth import Case
 from . import CINE_METHODS, SYN_METHODS
 from .filters import harp_demodulation, lowpass_fuse

@@ -14,7 +14,7 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 
-from ...errors import InputError
+from ...core.errors import InputError
 from ..truth import Case
 from .filters import sharp_channels, tagged_frames
 

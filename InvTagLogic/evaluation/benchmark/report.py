@@ -13,7 +13,7 @@ import psutil
 from filelock import FileLock, Timeout
 
 from ...analysis.tables import write_csv
-from ...errors import InputError
+from ...core.errors import InputError
 from ...io.atomic import write_text
 from ..baselines import LEARNED_METHODS, METHODS
 from ..baselines.syn import SMOOTHNESS

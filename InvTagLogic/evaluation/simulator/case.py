@@ -13,7 +13,7 @@ import numpy as np
 import SimpleITK as sitk
 from scipy import ndimage
 
-from ...errors import InputError
+from ...core.errors import InputError
 from .body import Body, Snapshot
 from .head import SHIPPED_HEAD, Head
 from .phantoms import Apex, GelCylinder, Ventricle

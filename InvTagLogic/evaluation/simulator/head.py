@@ -10,7 +10,7 @@ import SimpleITK as sitk
 from scipy import ndimage
 from scipy.interpolate import make_interp_spline
 
-from ...errors import InputError
+from ...core.errors import InputError
 from .body import Snapshot, soft_step
 from .settings import CaseSettings
 from .view import View

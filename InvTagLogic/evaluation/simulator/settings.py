@@ -6,7 +6,7 @@ import math
 from dataclasses import dataclass, field, fields
 from typing import Any
 
-from ...errors import InputError
+from ...core.errors import InputError
 
 BODY_DEFAULTS: dict[str, dict[str, Any]] = {
     "head": {},

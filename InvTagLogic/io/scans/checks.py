@@ -6,10 +6,10 @@ from itertools import combinations
 
 import numpy as np
 
-from ...errors import InputError
-from ...geometry import Grid, Volume
+from ...core.errors import InputError
+from ...core.geometry import Grid, Volume
+from ...core.study import frame_digest
 from ..limits import MAX_SERIES
-from ..study import frame_digest
 from .scan import Frame, Scan
 
 _MIN_VOXELS_ACROSS = 8

@@ -11,7 +11,7 @@ from typing import Any
 
 import pydicom
 
-from ...errors import InputError
+from ...core.errors import InputError
 from ..limits import MAX_AXIS_VOXELS, MAX_FRAMES
 from .scan import NOT_MAGNITUDE, NotAScan, check_size, damaged, number_within, speaks_of_tags
 

@@ -14,7 +14,7 @@ import pydicom
 import SimpleITK as sitk
 from pydicom import encaps, uid
 
-from ...errors import InputError
+from ...core.errors import InputError
 from .scan import damaged
 
 _DESCRIBE_PIXELS = ("Rows", "Columns", "BitsAllocated", "BitsStored", "HighBit", "PixelRepresentation")

@@ -9,8 +9,8 @@ from typing import TypeVar
 
 import numpy as np
 
-from ...errors import InputError
-from ...geometry import Grid
+from ...core.errors import InputError
+from ...core.geometry import Grid
 from .dicom_header import Slice
 from .dicom_pixels import read_images
 from .scan import Frame, Scan, check_size, checked_grid

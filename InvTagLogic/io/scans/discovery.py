@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from ...errors import InputError
+from ...core.errors import InputError
 from ..result_layout import listed_files, read_info
 from ..volumes import volume_suffix
 from .dicom_header import Slice, is_dicom, read_slices

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
 
-from ...errors import InputError
+from ...core.errors import InputError
 
 STATE_THE_SERIES = "Give each series with its own --series FILE..., with its frames in order."
 # Only a time has decimals; elsewhere a point separates two numbers.

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ...errors import InputError
+from ...core.errors import InputError
 from ..volumes import volume_stem
 from .dicom_series import Acquisition, find_acquisitions
 from .discovery import Findings, survey

@@ -12,7 +12,7 @@ from nibabel.nifti1 import Nifti1Header
 from nibabel.nifti2 import Nifti2Header
 from nibabel.spatialimages import HeaderDataError
 
-from ...geometry import Grid
+from ...core.geometry import Grid
 from ..volumes import volume_stem
 from .scan import (
     NOT_MAGNITUDE,

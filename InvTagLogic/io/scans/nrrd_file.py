@@ -9,7 +9,7 @@ from typing import Any
 import nrrd
 import numpy as np
 
-from ...errors import InputError
+from ...core.errors import InputError
 from ..volumes import volume_stem
 from .scan import NotAScan, Scan, check_size, checked_grid, damaged, no_position_warning, rising_times_ms
 from .voxel_block import VoxelBlock

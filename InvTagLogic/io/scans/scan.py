@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from ...errors import InputError
-from ...geometry import Grid
+from ...core.errors import InputError
+from ...core.geometry import Grid
 from ..limits import MAX_AXIS_VOXELS, MAX_EXTENT_MM, MAX_FRAME_VOXELS, MAX_FRAMES
 
 NOT_MAGNITUDE = {"P", "PHASE", "PHASE MAP", "VELOCITY MAP", "R", "REAL", "I", "IMAGINARY"}

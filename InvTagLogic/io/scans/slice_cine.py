@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 from scipy import ndimage
 
-from ...geometry import Grid
+from ...core.geometry import Grid
 from .scan import Frame, Scan, check_size
 
 _FEWEST_FRAMES = 3

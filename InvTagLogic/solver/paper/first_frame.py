@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from ...errors import InputError
-from ...geometry import Grid
+from ...core.errors import InputError
+from ...core.geometry import Grid
 from ...physics.blur import Psf
 from ...physics.forward import ForwardModel, SeriesModel
 from ...physics.tags import Tag

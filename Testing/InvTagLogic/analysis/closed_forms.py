@@ -4,10 +4,10 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from InvTagLogic.analysis.annotate import annotate
-from InvTagLogic.geometry import Grid, Volume
-from InvTagLogic.io.result import Result
-from InvTagLogic.io.study import Series, Study
-from InvTagLogic.misfit import Misfit
+from InvTagLogic.core.geometry import Grid, Volume
+from InvTagLogic.core.misfit import Misfit
+from InvTagLogic.core.study import Series, Study
+from InvTagLogic.io.savable_result import SavableResult
 
 TAG_MM, TAG_PHASE = 9.0, 0.7
 BALL_MM = 18.0
@@ -86,7 +86,7 @@ def result_of(*motions, grid=CUBE, body=ball, names=None):
         }
         for name, direction in zip(names or "ijk", directions, strict=False)
     ]
-    return Result(
+    return SavableResult(
         volume(body(x)),
         [volume(body(back(x))) for _, back in motions],
         [volume(back(x) - x) for _, back in motions],

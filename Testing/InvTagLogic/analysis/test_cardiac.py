@@ -9,8 +9,8 @@ from InvTagLogic import load_result
 from InvTagLogic.analysis import Wall, cardiac_strain
 from InvTagLogic.analysis.cardiac.bullseye import bullseye_png
 from InvTagLogic.cli.main import main
-from InvTagLogic.errors import InputError
-from InvTagLogic.geometry import Volume
+from InvTagLogic.core.errors import InputError
+from InvTagLogic.core.geometry import Volume
 from InvTagLogic.io.volumes import write_volume
 from Testing.InvTagLogic.analysis.closed_forms import (
     SLICE,

@@ -7,8 +7,8 @@ from InvTagLogic import load_result
 from InvTagLogic.analysis import carry_file
 from InvTagLogic.analysis.carry import carry_labels
 from InvTagLogic.cli.main import main
-from InvTagLogic.errors import InputError
-from InvTagLogic.geometry import Volume
+from InvTagLogic.core.errors import InputError
+from InvTagLogic.core.geometry import Volume
 from InvTagLogic.io.volumes import read_volume, write_volume
 from Testing.InvTagLogic.analysis.closed_forms import CUBE, centred_grid, linear, result_of, turned
 

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 from InvTagLogic import load_study, reconstruct
+from InvTagLogic.core.geometry import Volume
+from InvTagLogic.core.study import Study
 from InvTagLogic.evaluation.simulator.case import simulate_case
 from InvTagLogic.evaluation.simulator.head import SHIPPED_HEAD
 from InvTagLogic.evaluation.simulator.settings import CaseSettings
-from InvTagLogic.geometry import Volume
-from InvTagLogic.io.study import Study
 from InvTagLogic.io.volumes import read_volume, write_volume
 
 CASE = CaseSettings(size=(48, 48, 48), frames=4, motion=2.0, noise=0.01, seed=1)

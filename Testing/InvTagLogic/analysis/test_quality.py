@@ -7,8 +7,8 @@ import pytest
 
 from InvTagLogic.analysis.verdicts import verdicts_sentence
 from InvTagLogic.cli.main import main
-from InvTagLogic.geometry import Volume
-from InvTagLogic.io.study import Study
+from InvTagLogic.core.geometry import Volume
+from InvTagLogic.core.study import Study
 from InvTagLogic.io.volumes import write_volume
 from Testing.InvTagLogic.analysis.closed_forms import (
     CUBE,

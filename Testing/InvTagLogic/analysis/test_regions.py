@@ -6,7 +6,7 @@ import pytest
 from InvTagLogic.analysis import region_curves, write_csv
 from InvTagLogic.analysis.labels import Region
 from InvTagLogic.cli.main import main
-from InvTagLogic.geometry import Volume
+from InvTagLogic.core.geometry import Volume
 from InvTagLogic.io.volumes import write_volume
 from Testing.InvTagLogic.analysis.closed_forms import (
     CUBE,

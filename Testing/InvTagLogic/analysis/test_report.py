@@ -15,7 +15,7 @@ from InvTagLogic.analysis.annotate import annotate
 from InvTagLogic.analysis.labels import Region
 from InvTagLogic.analysis.report.page import add_cardiac, add_regions
 from InvTagLogic.cli.main import main
-from InvTagLogic.geometry import Volume
+from InvTagLogic.core.geometry import Volume
 from InvTagLogic.io.volumes import write_volume
 from Testing.InvTagLogic.analysis.closed_forms import (
     CUBE,

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from InvTagLogic import load_result
 from InvTagLogic.analysis.strain_maps import StrainMaps
-from InvTagLogic.geometry import Volume
+from InvTagLogic.core.geometry import Volume
 from Testing.InvTagLogic.analysis.closed_forms import (
     BALL_MM,
     CUBE,

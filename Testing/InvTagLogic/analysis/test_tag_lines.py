@@ -1,7 +1,7 @@
 import numpy as np
 
 from InvTagLogic.analysis.tag_lines import tag_lines
-from InvTagLogic.geometry import Volume
+from InvTagLogic.core.geometry import Volume
 from Testing.InvTagLogic.analysis.closed_forms import BALL_MM, CUBE, TAG_MM, TAG_PHASE, centred_grid, result_of, twist
 
 SCAN = centred_grid((100, 100, 5), (0.5, 0.5, 6.0))

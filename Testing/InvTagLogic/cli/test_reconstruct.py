@@ -19,9 +19,9 @@ import torch
 from InvTagLogic import load_result, load_study
 from InvTagLogic.cli.main import main
 from InvTagLogic.cli.progress_output import ProgressOutput, TimeLeft
+from InvTagLogic.core.progress import Progress
 from InvTagLogic.io.disk_checkpoints import DiskCheckpoints
 from InvTagLogic.io.volumes import read_volume
-from InvTagLogic.progress import Progress
 
 from ..io.phantom import Stack, write_nifti, write_nrrd
 from .runs import QUICK, motion_difference_mm, stages_in

@@ -2,7 +2,7 @@ import itertools
 
 import pytest
 
-from InvTagLogic.errors import InputError
+from InvTagLogic.core.errors import InputError
 from InvTagLogic.evaluation.baselines.syn import python_with_ants
 from InvTagLogic.evaluation.simulator.case import simulate_case
 from InvTagLogic.evaluation.simulator.settings import CaseSettings

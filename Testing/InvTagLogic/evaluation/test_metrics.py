@@ -5,8 +5,8 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from InvTagLogic.cli.main import main
+from InvTagLogic.core.geometry import Volume
 from InvTagLogic.evaluation.metrics import evaluate
-from InvTagLogic.geometry import Volume
 from InvTagLogic.io.volumes import read_volume, write_volume
 
 

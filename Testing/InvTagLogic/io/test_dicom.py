@@ -11,7 +11,7 @@ import SimpleITK as sitk
 from pydicom import encaps, uid
 
 from InvTagLogic import load_study
-from InvTagLogic.errors import InputError
+from InvTagLogic.core.errors import InputError
 
 from .dicom_writer import TIMES_MS, write_classic, write_enhanced, write_exam
 from .phantom import STACK, Stack, assert_is_the_phantom, assert_shows

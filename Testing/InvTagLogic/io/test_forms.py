@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 from InvTagLogic import load_study
-from InvTagLogic.errors import InputError
+from InvTagLogic.core.errors import InputError
 
 from .phantom import (
     NAMES,

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
 from InvTagLogic import load_study
-from InvTagLogic.errors import InputError
-from InvTagLogic.geometry import Grid, Volume
+from InvTagLogic.core.errors import InputError
+from InvTagLogic.core.geometry import Grid, Volume
 from InvTagLogic.io.scans.file_names import group_by_name
 from InvTagLogic.io.volumes import read_volume, write_volume
 

@@ -10,7 +10,7 @@ import pytest
 import SimpleITK as sitk
 
 from InvTagLogic import load_study
-from InvTagLogic.errors import InputError
+from InvTagLogic.core.errors import InputError
 from InvTagLogic.io.scans.grouping import find_series
 
 from .phantom import TO_RAS

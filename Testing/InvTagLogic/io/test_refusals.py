@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from InvTagLogic import load_study
 from InvTagLogic.cli.main import main
-from InvTagLogic.errors import InputError
+from InvTagLogic.core.errors import InputError
 
 from .dicom_writer import write_classic, write_enhanced, write_exam
 from .phantom import STACK, Stack, nifti_image, write_cines, write_frames, write_itk, write_nifti, write_nrrd

@@ -14,10 +14,10 @@ import numpy as np
 import pytest
 
 from InvTagLogic import load_result
-from InvTagLogic.errors import InputError
-from InvTagLogic.geometry import Grid, Volume
+from InvTagLogic.core.errors import InputError
+from InvTagLogic.core.geometry import Grid, Volume
 from InvTagLogic.io.output_folder import claim_folder
-from InvTagLogic.io.result import Result
+from InvTagLogic.io.savable_result import SavableResult
 
 from .phantom import CENTRE_MM, STACK
 
@@ -28,7 +28,7 @@ def growing(frames=2, series=0, **extras):
     """A body that grows by a tenth in each frame."""
     offset = GRID.all_positions() - CENTRE_MM
     cine = [Volume(STACK.frame(series, t), GRID) for t in range(frames)]
-    return Result(
+    return SavableResult(
         cine[0],
         cine,
         [Volume(offset * (1 / (1 + t / 10) - 1), GRID) for t in range(frames)],

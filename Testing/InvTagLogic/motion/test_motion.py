@@ -5,7 +5,7 @@ import pytest
 import torch
 from scipy.linalg import expm
 
-from InvTagLogic.geometry import Grid
+from InvTagLogic.core.geometry import Grid
 from InvTagLogic.motion.flow import Flow, invert
 from InvTagLogic.motion.network import VelocityNetwork
 from InvTagLogic.motion.newton import Guess, MotionModel

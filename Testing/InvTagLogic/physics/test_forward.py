@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from scipy import ndimage, special, stats
 from scipy.spatial.transform import Rotation
 
+from InvTagLogic.core.geometry import Grid
 from InvTagLogic.evaluation.simulator.tagging import spamm_profile
-from InvTagLogic.geometry import Grid
 from InvTagLogic.physics.blur import Psf
 from InvTagLogic.physics.forward import ForwardModel, SeriesModel
 from InvTagLogic.physics.interpolation import Interpolation

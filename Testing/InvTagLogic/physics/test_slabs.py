@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
-from InvTagLogic.geometry import Grid
+from InvTagLogic.core.geometry import Grid
 from InvTagLogic.physics import slabs
 from InvTagLogic.physics.blur import Psf
 from InvTagLogic.physics.forward import ForwardModel, SeriesModel

@@ -15,7 +15,7 @@ from monai.networks.nets import DiffusionModelUNet
 from monai.networks.schedulers import DDPMScheduler, RFlowScheduler
 from safetensors.torch import save_file
 
-from InvTagLogic.errors import InputError
+from InvTagLogic.core.errors import InputError
 from InvTagLogic.priors import medforj
 from InvTagLogic.priors.medforj import MedForjPrior, is_medforj_file, load_medforj
 from InvTagLogic.priors.network import DiffusionUNet

@@ -9,7 +9,7 @@ from PIL import Image
 from scipy import ndimage
 
 from InvTagLogic.cli.main import main
-from InvTagLogic.geometry import Grid, Volume
+from InvTagLogic.core.geometry import Grid, Volume
 from InvTagLogic.io.volumes import write_volume
 from InvTagLogic.priors import samples, training
 from InvTagLogic.priors.ellipsoids import filled_share

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from InvTagLogic.geometry import Grid
-from InvTagLogic.io.study import Series, Study
+from InvTagLogic.core.geometry import Grid
+from InvTagLogic.core.study import Series, Study
 from InvTagLogic.solver.cost import estimate_cost
 
 

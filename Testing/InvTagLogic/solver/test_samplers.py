@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from InvTagLogic.geometry import Grid
+from InvTagLogic.core.geometry import Grid
 from InvTagLogic.physics.blur import Psf
 from InvTagLogic.physics.forward import ForwardModel, SeriesModel
 from InvTagLogic.physics.separable import Separable

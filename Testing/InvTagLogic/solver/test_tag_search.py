@@ -6,8 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import ndimage
 
+from InvTagLogic.core.geometry import Grid, Volume
 from InvTagLogic.evaluation.simulator.tagging import spamm_profile
-from InvTagLogic.geometry import Grid, Volume
 from InvTagLogic.solver.tag_search import find_tags
 
 GRID = Grid.from_axes((128, 128, 4), np.eye(3), np.array([1.2, 1.2, 6.0]), np.array([-60.0, -90, 12]))

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 
-from InvTagLogic.geometry import Grid
+from InvTagLogic.core.geometry import Grid
 from InvTagLogic.physics.tags import Fading, Tag
 from InvTagLogic.solver.waves import Waves, fine_detail, window
 

@@ -8,7 +8,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from InvTagLogic import load_result, load_study, pipeline, reconstruct
-from InvTagLogic.errors import InputError
+from InvTagLogic.core.errors import InputError
 from InvTagLogic.evaluation.metrics import evaluate
 from InvTagLogic.evaluation.simulator.case import simulate_case
 from InvTagLogic.evaluation.simulator.settings import CaseSettings

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..geometry import Grid
+from .geometry import Grid
 
 THICK_RATIO = 1.5
 """Voxels that are so much longer along one axis are those of thick slices."""

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..geometry import Volume
+from .geometry import Volume
 
 
 @dataclass(eq=False)
@@ -31,10 +30,3 @@ class Result:
         """Where (points, 3) positions of frame 0 are in each frame: (frames, points, 3)."""
         points = np.atleast_2d(np.asarray(points_lps_mm, float))
         return np.stack([points + motion.sample(points) for motion in self.from_reference])
-
-    def save(self, folder: str | Path, overwrite: bool = False) -> None:
-        """Write the result folder. With `overwrite`, an earlier result there is replaced once this one is whole."""
-        from .output_folder import claim_folder  # reading a result must not need filelock, which Slicer lacks
-
-        with claim_folder(Path(folder), overwrite) as output:
-            output.publish(self)
