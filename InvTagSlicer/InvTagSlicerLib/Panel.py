@@ -6,7 +6,7 @@ import logging
 import traceback
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import qt
 import slicer
@@ -15,15 +15,13 @@ from slicer.i18n import tr as _
 from InvTagLogic.core.errors import InputError
 
 from .Dependencies import InstallError
-
-if TYPE_CHECKING:
-    from InvTagSlicer import InvTagSlicerLogic
+from .Logic import Logic
 
 
 class Panel:
     """The scene holds all state. A handler changes the scene, and `update` then shows it."""
 
-    def __init__(self, ui: Any, logic: InvTagSlicerLogic, refreshAll: Callable[[], None]) -> None:
+    def __init__(self, ui: Any, logic: Logic, refreshAll: Callable[[], None]) -> None:
         self.ui, self.logic, self.refreshAll = ui, logic, refreshAll
         self._isUpdating = False
         self._rememberedSelectors: dict[str, slicer.qMRMLNodeComboBox] = {}

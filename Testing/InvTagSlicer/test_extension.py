@@ -1,6 +1,7 @@
 """The extension as it is built, listed and presented."""
 
 import ast
+import graphlib
 import json
 import re
 import subprocess
@@ -8,6 +9,7 @@ import sys
 import types
 from pathlib import Path
 
+import grimp
 import pytest
 import slicer
 from PySide6 import QtWidgets
@@ -68,6 +70,14 @@ def test_the_self_test_passes_from_that_layout_in_a_fresh_slicer_with_a_useless_
     said = run(sys.executable, "-m", "harness.fresh_slicer", modules, tmp_path / "検査", cwd=Path(__file__).parent)
     assert "Passed: the mean tracking error" in said
     assert Path((tmp_path / "engine").read_text()).is_relative_to(modules)
+
+
+def test_the_module_has_no_import_circles_even_for_type_hints():
+    graph = grimp.build_graph("InvTagSlicerLib", include_external_packages=True, cache_dir=None)
+    assert "InvTagSlicer" not in graph.modules, "the module's own file imports its parts, and never the other way"
+    imports = {module: graph.find_modules_directly_imported_by(module) for module in graph.modules}
+    assert "InvTagSlicerLib.Logic" in imports["InvTagSlicerLib.Panel"]
+    graphlib.TopologicalSorter(imports).prepare()
 
 
 def test_the_index_entry_agrees_with_the_build():

@@ -1,5 +1,7 @@
 """A slice view drawn off screen by Slicer's own slice logic and displayable managers."""
 
+import ctypes.util
+
 import numpy as np
 import slicer
 import vtk
@@ -48,6 +50,8 @@ def close():
 
 
 def _build(node):
+    # Without it, VTK ends in a segmentation fault.
+    assert ctypes.util.find_library("OSMesa"), "Drawing a slice needs OSMesa. On Debian: apt-get install libosmesa6"
     window, renderer, interactor = vtk.vtkRenderWindow(), vtk.vtkRenderer(), vtk.vtkGenericRenderWindowInteractor()
     window.SetOffScreenRendering(True)
     window.SetMultiSamples(0)

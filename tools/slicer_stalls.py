@@ -1,4 +1,4 @@
-"""How long the event loop stalls during a run: `python -m Testing.InvTagSlicer.measure_stalls [SCANS]`.
+"""How long the event loop stalls during a run: `python -m tools.slicer_stalls [SCANS]`.
 
 Without a folder of scans, it takes the sample.
 """
@@ -10,17 +10,17 @@ from pathlib import Path
 
 from PySide6 import QtCore
 
-from .harness.application import add_views, load_module, use_folder
-from .harness.panel import Panel
+from Testing.InvTagSlicer.harness.application import add_views, load_module, use_folder
+from Testing.InvTagSlicer.harness.panel import Panel
 
 PHASES = {"Preparing the scans": "writing the scans", "Loading the result": "loading the result"}
 
 
-def longest_stalls(panel):
+def longest_stalls(panel: Panel) -> dict[str, float]:
     """Seconds, by phase, between the beats of a timer that asks for one every 5 ms."""
     stalls, loop, last = {}, QtCore.QEventLoop(), [time.perf_counter(), "writing the scans"]
 
-    def beat():
+    def beat() -> None:
         now = time.perf_counter()
         stalls[last[1]] = max(stalls.get(last[1], 0), now - last[0])
         last[:] = now, PHASES.get(panel.ui.stageLabel.text.partition(" (")[0], "while the worker runs")
@@ -35,9 +35,9 @@ def longest_stalls(panel):
     return stalls
 
 
-def main(scans=None):
+def main(scans: str = "") -> None:
     add_views()
-    load_module(Path(__file__).parents[2] / "InvTagSlicer")
+    load_module(Path(__file__).parents[1] / "InvTagSlicer")
     with tempfile.TemporaryDirectory() as folder:
         use_folder(folder)
         panel = Panel()

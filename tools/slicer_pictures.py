@@ -1,4 +1,4 @@
-"""Reconstruct the sample and draw the tutorial's pictures: `python -m Testing.InvTagSlicer.make_pictures`."""
+"""Reconstruct the sample and draw the tutorial's pictures: `python -m tools.slicer_pictures`."""
 
 import tempfile
 from pathlib import Path
@@ -8,16 +8,16 @@ import slicer
 from PIL import Image, ImageDraw, ImageFont
 from PySide6 import QtGui, QtWidgets
 
-from .harness import slice_view
-from .harness.application import add_views, load_module, use_folder
-from .harness.panel import Panel, settle
-from .harness.widgets import qMRMLNodeComboBox
+from Testing.InvTagSlicer.harness import slice_view
+from Testing.InvTagSlicer.harness.application import add_views, load_module, use_folder
+from Testing.InvTagSlicer.harness.panel import Panel, settle
+from Testing.InvTagSlicer.harness.widgets import qMRMLNodeComboBox
 
-ROOT = Path(__file__).parents[2]
+ROOT = Path(__file__).parents[1]
 SIDE = 400
 
 
-def panel_picture(panel):
+def panel_picture(panel: Panel) -> Image.Image:
     for selector in panel.window.findChildren(qMRMLNodeComboBox):
         selector._listed()
     settle()
@@ -26,13 +26,13 @@ def panel_picture(panel):
     return Image.fromqpixmap(panel.window.grab()).convert("RGB")
 
 
-def view_picture(view, title):
+def view_picture(view: str, title: str) -> np.ndarray:
     picture = Image.fromarray(slice_view.draw(view))
     ImageDraw.Draw(picture).text((8, SIDE - 26), title, font=ImageFont.load_default(16), stroke_width=2, stroke_fill=0)
     return np.asarray(picture)
 
 
-def overlays(panel):
+def overlays(panel: Panel) -> Image.Image:
     panel.logic.result.browser.SetSelectedItemNumber(3)
     panel.click("tagLinesCheckBox")
     pictures = [view_picture("Red", "Tagged scan with fitted tag lines")]
@@ -42,7 +42,7 @@ def overlays(panel):
     return Image.fromarray(np.vstack([np.hstack(pictures[:3]), np.hstack(pictures[3:])]))
 
 
-def main():
+def main() -> None:
     add_views()
     load_module(ROOT / "InvTagSlicer")
     QtWidgets.QApplication.setFont(QtGui.QFont("DejaVu Sans", 9))
