@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import json
-import re
 from collections.abc import Callable
 from dataclasses import asdict
 from pathlib import Path
@@ -15,6 +13,7 @@ from scipy import ndimage
 
 from ...core.errors import InputError
 from .body import Body, Snapshot
+from .folder import files_to_replace, start_case, write_json
 from .head import SHIPPED_HEAD, Head
 from .phantoms import Apex, GelCylinder, Ventricle
 from .protocol import SeriesPlan, plan_series, ripple
@@ -24,21 +23,15 @@ from .tagging import magnetisation
 from .view import View
 
 _PHANTOMS: dict[str, Callable[[CaseSettings], Body]] = {"gel": GelCylinder, "ventricle": Ventricle, "apex": Apex}
-_OUR_FILES = re.compile(r"(i|j|k|ij)[ab]?_\d\d\.nii|(cine|motion|wall)_\d\d\.nrrd|(parameters|contours|settings)\.json")
 
 
 def simulate_case(out: Path, settings: CaseSettings, head: Path | None = None, *, overwrite: bool = False) -> Path:
     """Write `out`/tagged and `out`/truth, and return the former. `head` defaults to the shipped one."""
-    old_files = _files_to_replace(out, overwrite)
+    old_files = files_to_replace(out, overwrite)
     rng = np.random.default_rng(settings.seed)
     body = _make_body(head, settings, rng)
     truth_view, plans = plan_series(settings, rng)
-    for file in old_files:
-        file.unlink()
-    for folder in ("truth", "tagged"):
-        (out / folder).mkdir(parents=True, exist_ok=True)
-    # settings.json comes first and marks the folder as ours; parameters.json comes last and marks it as whole.
-    _write_json(out / "truth/settings.json", asdict(settings))
+    start_case(out, old_files, asdict(settings))
 
     shape = tuple(settings.size[::-1])
     shading = (
@@ -67,9 +60,9 @@ def simulate_case(out: Path, settings: CaseSettings, head: Path | None = None, *
             sitk.WriteImage(scan, str(out / f"tagged/{plan.name}_{frame:02}.nii"))
 
     if isinstance(body, Ventricle):
-        _write_json(out / "truth/contours.json", body.contours(_slice_heights_mm(out / "truth/cine_00.nrrd")))
+        write_json(out / "truth/contours.json", body.contours(_slice_heights_mm(out / "truth/cine_00.nrrd")))
     facts = _series_facts(settings, plans, middle_lps) | body.facts([settings.travel(t) for t in times.tolist()])
-    _write_json(out / "truth/parameters.json", facts)
+    write_json(out / "truth/parameters.json", facts)
     return out / "tagged"
 
 
@@ -79,18 +72,6 @@ def _make_body(head: Path | None, settings: CaseSettings, rng: np.random.Generat
     if head is not None:
         raise InputError(f"{head} has no use with --body {settings.body}: leave one of them out.")
     return _PHANTOMS[settings.body](settings)
-
-
-def _files_to_replace(out: Path, overwrite: bool) -> list[Path]:
-    folders = [out / "truth", out / "tagged"]
-    if blocker := next((path for path in (*folders, out, *out.parents) if path.is_file()), None):
-        raise InputError(f"{blocker} is a file, where a folder is needed. Choose another folder.")
-    present = [file for folder in folders for file in folder.glob("*")]
-    if present and not (out / "truth/settings.json").is_file():
-        raise InputError(f"{present[0].parent} holds files that the simulator did not write. Choose another folder.")
-    if present and not overwrite:
-        raise InputError(f"{out} already holds a case. Choose another folder, or add --overwrite.")
-    return [file for file in present if _OUR_FILES.fullmatch(file.name) and file.name != "settings.json"]
 
 
 def _receive_gain(shading: np.ndarray | None, view: View) -> np.ndarray | float:
@@ -128,7 +109,3 @@ def _series_facts(settings: CaseSettings, plans: list[SeriesPlan], middle_lps: n
         "cspamm": settings.cspamm,
         "series": {plan.name: plan.facts(middle_lps) for plan in plans},
     }
-
-
-def _write_json(path: Path, content: Any) -> None:
-    path.write_text(json.dumps(content, indent=2), encoding="utf-8")

@@ -20,7 +20,7 @@ NODE_MM = 4
 MARGIN_MM = 24
 
 
-def load_head(path: Path, size: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+def load_head(path: Path, size: tuple[int, ...], interpolator: int = sitk.sitkBSpline) -> tuple[np.ndarray, np.ndarray]:
     """A head on 1 mm LPS axes, centred on its mass and scaled to [0, 1], and the position of its first voxel."""
     try:
         head = sitk.ReadImage(str(path), sitk.sitkFloat32)
@@ -31,14 +31,14 @@ def load_head(path: Path, size: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray
         raise InputError(f"{path} is not one 3D volume of finite, positive values. Give a T1-weighted head.")
     centre = head.TransformIndexToPhysicalPoint([round(float(i)) for i in ndimage.center_of_mass(values)[::-1]])
     origin = [c - n // 2 for c, n in zip(centre, size, strict=True)]
-    grid = sitk.Resample(head, size, sitk.Transform(), sitk.sitkBSpline, origin, (1.0,) * 3, np.eye(3).ravel())
+    grid = sitk.Resample(head, size, sitk.Transform(), interpolator, origin, (1.0,) * 3, np.eye(3).ravel())
     voxels = sitk.GetArrayFromImage(grid)
     if (brightest := np.percentile(voxels, 99.9)) <= 0:
         raise InputError(f"{path} is blank around its centre. Give a T1-weighted head, or another --size.")
     return np.clip(voxels / brightest, 0, 1).astype(np.float32), np.array(origin)
 
 
-def _swirl(nodes: tuple[int, ...], scale_mm: float, rng: np.random.Generator) -> np.ndarray:
+def swirl(nodes: tuple[int, ...], scale_mm: float, rng: np.random.Generator) -> np.ndarray:
     """A divergence-free field of unit RMS speed: the curl of a random smooth potential."""
     potential = [ndimage.gaussian_filter(rng.normal(size=nodes), scale_mm / NODE_MM, mode="wrap") for _ in range(3)]
     d = [np.gradient(p) for p in potential]
@@ -53,8 +53,8 @@ class Flow:
         self.shape = tuple(settings.size[::-1])
         self.axes = [np.arange(-MARGIN_MM, n + MARGIN_MM + NODE_MM, NODE_MM, dtype=float) for n in self.shape]
         nodes = tuple(len(axis) for axis in self.axes)
-        self.early = settings.motion * _swirl(nodes, settings.motion_scale, rng)
-        self.late = settings.motion * _swirl(nodes, settings.motion_scale, rng) if settings.scanner else self.early
+        self.early = settings.motion * swirl(nodes, settings.motion_scale, rng)
+        self.late = settings.motion * swirl(nodes, settings.motion_scale, rng) if settings.scanner else self.early
         axis = np.array(settings.rotation_axis, float)
         self.spin_lps = np.radians(settings.rotation) * axis / np.linalg.norm(axis)
 

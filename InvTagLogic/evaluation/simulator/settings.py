@@ -38,51 +38,51 @@ BODY_DEFAULTS["apex"] = BODY_DEFAULTS["ventricle"] | {"tag_mm": 6.0, "frames": 6
 SMALLEST_VENTRICLE_VIEW_MM = 80
 
 
-def _option(default: Any, text: str, low: float = -math.inf, high: float = math.inf, choices: tuple = ()) -> Any:
+def option(default: Any, text: str, low: float = -math.inf, high: float = math.inf, choices: tuple = ()) -> Any:
     return field(default=default, metadata={"help": text, "range": (low, high), "choices": choices})
 
 
 @dataclass(frozen=True)
 class CaseSettings:
-    body: str = _option("head", "what is scanned; all but head change other defaults", choices=(*BODY_DEFAULTS,))
-    size: tuple[int, ...] = _option((192, 224, 192), "x y z, in 1 mm voxels", 16, 512)
-    frames: int = _option(6, "number of frames", 2, 100)
-    seed: int = _option(0, "draws the motion, tag spacing, phases and noise", 0)
-    blob: tuple[float, ...] = _option((0.0, 0.0, 0.0, 0.0), "a bright ball: x y z from the centre, and radius, mm")
+    body: str = option("head", "what is scanned; all but head change other defaults", choices=(*BODY_DEFAULTS,))
+    size: tuple[int, ...] = option((192, 224, 192), "x y z, in 1 mm voxels", 16, 512)
+    frames: int = option(6, "number of frames", 2, 100)
+    seed: int = option(0, "draws the motion, tag spacing, phases and noise", 0)
+    blob: tuple[float, ...] = option((0.0, 0.0, 0.0, 0.0), "a bright ball: x y z from the centre, and radius, mm")
 
-    motion: float = _option(4.0, "RMS speed of a head, in mm over the whole sequence", 0)
-    motion_scale: float = _option(14.0, "smoothness of the motion, mm", 1)
-    rotation: float = _option(0.0, "rigid turn over the sequence, degrees", -180, 180)
-    rotation_axis: tuple[float, ...] = _option((0.0, 0.0, 1.0), "axis of that turn, in LPS")
-    reverse: bool = _option(False, "the motion peaks at 60% of the sequence, then goes half way back")
+    motion: float = option(4.0, "RMS speed of a head, in mm over the whole sequence", 0)
+    motion_scale: float = option(14.0, "smoothness of the motion, mm", 1)
+    rotation: float = option(0.0, "rigid turn over the sequence, degrees", -180, 180)
+    rotation_axis: tuple[float, ...] = option((0.0, 0.0, 1.0), "axis of that turn, in LPS")
+    reverse: bool = option(False, "the motion peaks at 60% of the sequence, then goes half way back")
 
-    tag_mm: float = _option(10.0, "nominal tag spacing; the true one is within 3%", 2)
-    tag_flip: float = _option(120.0, "total flip angle of the SPAMM pulses, degrees", 0, 180)
-    tag_angle: float = _option(0.0, "turn of the tags within their slices, degrees", -60, 60)
-    grid: bool = _option(False, "tags i and j are in one series")
-    spamm_order: int = _option(1, "1 for 1-1 pulses, 2 for 1-2-1, 3 for 1-3-3-1, and so on", 1, 8)
-    cspamm: str = _option(
+    tag_mm: float = option(10.0, "nominal tag spacing; the true one is within 3%", 2)
+    tag_flip: float = option(120.0, "total flip angle of the SPAMM pulses, degrees", 0, 180)
+    tag_angle: float = option(0.0, "turn of the tags within their slices, degrees", -60, 60)
+    grid: bool = option(False, "tags i and j are in one series")
+    spamm_order: int = option(1, "1 for 1-1 pulses, 2 for 1-2-1, 3 for 1-3-3-1, and so on", 1, 8)
+    cspamm: str = option(
         "none",
         "write complementary pairs, the magnitude of their difference, or the signed difference",
         choices=("none", "pair", "subtracted", "signed"),
     )
-    fade: float = _option(0.25, "tag contrast left in the last frame", 0, 1)
-    steady: float = _option(0.75, "steady-state magnetisation that the tags fade towards", 0, 1)
-    bend: float = _option(0.0, "RMS bend of the tags before anything moves, mm", 0)
+    fade: float = option(0.25, "tag contrast left in the last frame", 0, 1)
+    steady: float = option(0.75, "steady-state magnetisation that the tags fade towards", 0, 1)
+    bend: float = option(0.0, "RMS bend of the tags before anything moves, mm", 0)
 
-    layout: str = _option("axial-sagittal", "slice planes of the three series", choices=("axial-sagittal", "cyclic"))
-    blur: tuple[float, ...] = _option((0.4, 1.0, 3.0), "sigma across tags, along tags and through plane, mm", 0)
-    noise: float = _option(0.0, "standard deviation, where the anatomy spans 0 to 1", 0)
-    shading: float = _option(0.0, "RMS unevenness of the receive field, which stays put as the body moves", 0, 0.3)
-    scanner: bool = _option(False, "write what a scanner would; --blur is then unused")
-    pixel_mm: float = _option(1.5, "in-plane pixel size, with --scanner", 1, 4)
-    slice_mm: int = _option(6, "slice thickness, with --scanner", 1, 16)
-    gap_mm: int = _option(0, "gap between slices; implies --scanner", 0, 16)
-    slices: int = _option(0, "only this many axial slices, with tags i and j; implies --scanner", 0)
-    oblique: float = _option(0.0, "tilt of each series and its tags about a random axis, degrees", 0, 45)
-    trim: int = _option(0, "series j and k each lose up to this much from every side, mm", 0)
-    shift: float = _option(0.0, "how far series j and k lie from where their headers say, mm", 0)
-    misturn: float = _option(0.0, "how far series j and k are turned from what their headers say, degrees", 0, 45)
+    layout: str = option("axial-sagittal", "slice planes of the three series", choices=("axial-sagittal", "cyclic"))
+    blur: tuple[float, ...] = option((0.4, 1.0, 3.0), "sigma across tags, along tags and through plane, mm", 0)
+    noise: float = option(0.0, "standard deviation, where the anatomy spans 0 to 1", 0)
+    shading: float = option(0.0, "RMS unevenness of the receive field, which stays put as the body moves", 0, 0.3)
+    scanner: bool = option(False, "write what a scanner would; --blur is then unused")
+    pixel_mm: float = option(1.5, "in-plane pixel size, with --scanner", 1, 4)
+    slice_mm: int = option(6, "slice thickness, with --scanner", 1, 16)
+    gap_mm: int = option(0, "gap between slices; implies --scanner", 0, 16)
+    slices: int = option(0, "only this many axial slices, with tags i and j; implies --scanner", 0)
+    oblique: float = option(0.0, "tilt of each series and its tags about a random axis, degrees", 0, 45)
+    trim: int = option(0, "series j and k each lose up to this much from every side, mm", 0)
+    shift: float = option(0.0, "how far series j and k lie from where their headers say, mm", 0)
+    misturn: float = option(0.0, "how far series j and k are turned from what their headers say, degrees", 0, 45)
 
     @staticmethod
     def of(body: str = "head", **changes: Any) -> CaseSettings:
@@ -90,8 +90,8 @@ class CaseSettings:
         return CaseSettings(body=body, **(BODY_DEFAULTS.get(body, {}) | changes))
 
     def __post_init__(self) -> None:
-        for option in fields(self):
-            _check_option(option.name, getattr(self, option.name), option.default, option.metadata)
+        for one in fields(self):
+            check_option(one.name, getattr(self, one.name), one.default, one.metadata)
         if self.slices or self.gap_mm:
             object.__setattr__(self, "scanner", True)
         ventricle = self.body in ("ventricle", "apex")
@@ -121,7 +121,7 @@ class CaseSettings:
         return math.sin(5 * math.pi / 6 * time) if self.reverse else time
 
 
-def _check_option(name: str, value: Any, default: Any, rules: Any) -> None:
+def check_option(name: str, value: Any, default: Any, rules: Any) -> None:
     flag = "--" + name.replace("_", "-")
     if rules["choices"]:
         if value not in rules["choices"]:
