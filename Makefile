@@ -1,4 +1,5 @@
 PYTHON ?= python3
+WORKERS ?= 2
 BIN := .venv/bin
 
 .PHONY: demo test lint
@@ -6,9 +7,11 @@ BIN := .venv/bin
 demo: .venv/installed
 	$(BIN)/invtag demo --out demo --overwrite
 
+# Two processes of one thread each keep two cores busier than one process of two.
 test:
-	$(MAKE) --jobs=2 lint .venv/installed-ants
-	INVTAG_ANTS_PYTHON=$(CURDIR)/.venv/ants/bin/python $(BIN)/pytest
+	PYTHON="$(PYTHON)" tools/install_system_packages.sh
+	$(MAKE) --jobs=2 lint .venv/installed-ants .venv/installed-slicer-5.10
+	OMP_NUM_THREADS=1 INVTAG_ANTS_PYTHON="$(CURDIR)/.venv/ants/bin/python" $(BIN)/pytest --numprocesses $(WORKERS)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -31,4 +34,10 @@ lint: .venv/installed-dev
 .venv/installed-ants: | .venv/installed
 	$(PYTHON) -m venv .venv/ants
 	.venv/ants/bin/pip install --quiet antspyx
+	touch $@
+
+# The oldest Slicer that is supported brings these, and the reader must work with them.
+.venv/installed-slicer-5.10: | .venv/installed
+	$(PYTHON) -m venv .venv/slicer-5.10
+	.venv/slicer-5.10/bin/pip install --quiet --no-deps numpy==2.0.2 scipy==1.13.1 pydicom==2.4.4
 	touch $@

@@ -36,7 +36,7 @@ MARKUP = "</script><img src=x onerror=\"document.title='ran'\"><!--/regions-->&a
 @pytest.fixture(scope="module")
 def browser():
     program = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
-    assert program, "The report's tests need Chromium: install what .ci/system-packages lists."
+    assert program, "The report's tests need Chromium: install what Testing/system-packages.txt lists."
     with sync_playwright() as playwright:
         yield playwright.chromium.launch(executable_path=program)
 

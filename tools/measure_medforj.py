@@ -1,6 +1,6 @@
 """Time and peak memory of one DPS step through MedForj's architecture, with random weights.
 
-python Testing/InvTagLogic/priors/measure_medforj.py [X Y Z]
+python tools/measure_medforj.py [X Y Z]
 """
 
 import resource

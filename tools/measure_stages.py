@@ -1,6 +1,6 @@
 """Time each stage of a whole `invtag reconstruct` process, and the rates that bound it.
 
-Run it with the arguments of that command: python Testing/InvTagLogic/measure_stages.py SCANS --out DIR
+Run it with the arguments of that command: python tools/measure_stages.py SCANS --out DIR
 """
 
 import json
