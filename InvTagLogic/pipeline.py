@@ -23,8 +23,8 @@ from .io.result_folder import load_result
 from .io.savable_result import SavableResult
 from .priors.prior import load_prior
 from .solver.estimate import Estimate
-from .solver.loop import run_steps
-from .solver.outputs import misfits_of, result_of
+from .solver.kinds import expected_kind
+from .solver.loop import misfits_of, result_of, run_steps
 from .solver.presets import PRESETS
 from .solver.run import Run
 from .solver.scans import Scans
@@ -62,8 +62,7 @@ def reconstruct(
     chosen, where = PRESETS[preset].with_settings(overrides or {}), choose_device(device)
     if uncertainty:
         chosen = chosen.with_uncertainty()
-    # The head prior knows volumes. Slices show hearts and tongues, and no depth.
-    prior = prior or ("tv" if study.is_slices else chosen.prior)
+    prior = prior or expected_kind(study).prior or chosen.prior
     if isinstance(start, str | Path):
         start = load_result(start)
     if start is not None:

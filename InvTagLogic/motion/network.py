@@ -8,6 +8,7 @@ from scipy import fft
 from torch import Tensor
 
 from ..core.geometry import Grid
+from ..optim.operators import LinearOperator
 from ..physics.resampling import positions_of
 from ..physics.separable import as_tensor
 
@@ -63,8 +64,8 @@ class VelocityNetwork:
         return Tangent(self, weights)
 
 
-class Tangent:
-    """The network's velocity for some weights, with its derivative by them and that derivative's adjoint."""
+class Tangent(LinearOperator[Tensor, Tensor]):
+    """∂v / ∂weights at some weights, with the velocity there."""
 
     def __init__(self, network: VelocityNetwork, weights: Tensor) -> None:
         self._network, self._weights = network, weights
@@ -76,14 +77,14 @@ class Tangent:
         self._from_features = self._hidden[:, :3] / FEATURE_SCALE_MM
         self.velocity_mm = torch.addmm(features, self._output, self._activations).view(3, *network.nodes.shape)
 
-    def push(self, change: Tensor) -> Tensor:
+    def __call__(self, change: Tensor) -> Tensor:
         """(3, nodes): how the velocity changes with the weights."""
         amplitudes, hidden, output = self._network.split(change)
         features = self._network.features(amplitudes)
         inner = (hidden @ self._inputs).addmm_(self._from_features, features).mul_(self._slopes)
         return features.addmm_(output, self._activations).addmm_(self._output, inner)
 
-    def pull(self, force: Tensor) -> Tensor:
+    def adjoint(self, force: Tensor) -> Tensor:
         change = torch.zeros_like(self._weights)
         amplitudes, hidden, output = self._network.split(change)
         inner = (self._output.T @ force).mul_(self._slopes)
@@ -92,3 +93,5 @@ class Tangent:
         amplitudes[self._network.inside] = force.addmm(self._from_features.T, inner).view_as(self.velocity_mm)
         amplitudes.copy_(hartley(amplitudes))
         return change
+
+    push, pull = __call__, adjoint

@@ -7,7 +7,10 @@ import torch
 from scipy.spatial.transform import Rotation
 from torch import Tensor
 
+from ..moved import released_names
 from ..physics.separable import as_tensor
+
+__getattr__ = released_names(__name__)
 
 LEVER_MM = 50.0
 """Turns are measured by how far they move a point at this distance, so that they share a unit with shifts."""
@@ -26,9 +29,3 @@ def rigid_basis(positions_mm: Tensor, centre_mm: np.ndarray) -> Tensor:
     arms = (positions_mm - as_tensor(centre_mm, positions_mm.device)[:, None]) / LEVER_MM
     units = torch.eye(3, device=arms.device)[:, :, None].expand(-1, -1, arms.shape[1])
     return torch.cat([torch.linalg.cross(units, arms[None], dim=1), units])
-
-
-def damped_solve(hessian: Tensor, gradient: Tensor, damping: float = 1e-4) -> np.ndarray:
-    """A Gauss-Newton step that leaves alone what the data do not determine."""
-    matrix, vector = (part.cpu().numpy().astype(float) for part in (hessian, gradient))
-    return np.linalg.solve(matrix + (damping * matrix.diagonal().mean() + 1e-20) * np.eye(len(vector)), vector)

@@ -18,7 +18,11 @@ BROAD_LENGTH_MM = 14.0
 LEAST_DECAY, MOST_DECAY = 3.0, 22.0
 """Between bands the variance falls by a power of the frequency within these."""
 LEAST_COMPRESSION = 2e-3
+"""Of the swirl's variance. The update multiplies, so a spectrum that reached zero could never leave it."""
 MOST_GROWTH = 30.0
+"""Of a band's variance in one update."""
+BROAD_SHAPES = {3: (4, 0.3), 2: (3, 1.0)}
+"""By the motion's dimensions: the broad spectrum's decay, and its compression. Nothing keeps the area of a slice."""
 TINY = 1e-9
 
 
@@ -39,9 +43,9 @@ class MotionSpectrum:
         in_plane = np.tensordot(np.eye(3) - np.outer(unmeasured, unmeasured), network.rad_per_mm, 1)
         self._used = as_tensor((frequency > 0) & (frequency < 0.999 * highest) & within_nodes, device)
         self._directions = as_tensor(in_plane / np.linalg.norm(in_plane, axis=0).clip(TINY), device)
-        self._components = as_tensor(np.array([2 - unmeasured.any(), 1]), device)[:, None]
-        # Nothing keeps the area of a slice.
-        self._decay, self._compression = (3, 1.0) if unmeasured.any() else (4, 0.3)
+        dimensions = 3 - int(unmeasured.any())
+        self._components = as_tensor(np.array([dimensions - 1, 1]), device)[:, None]
+        self._decay, self._compression = BROAD_SHAPES[dimensions]
         self._node_share = float(np.prod(nodes.shape) / np.prod(network.period))
 
     def broad(self, rms_mm: float) -> np.ndarray:
@@ -78,7 +82,7 @@ class MotionSpectrum:
 
     def error_mm(self, spectrum: np.ndarray, information: Tensor) -> Tensor:
         """The posterior's RMS error at nodes that have this much information about them."""
-        levels = torch.logspace(-4, 6, 41, device=information.device)
+        levels = as_tensor(np.logspace(-4, 6, 41), information.device)
         variances = self.variances(spectrum).flatten(1)
         left = torch.stack([(variances / (1 + variances * level) * self._components).sum(0).mean() for level in levels])
         return _lookup(information, levels, left).sqrt()
@@ -86,7 +90,7 @@ class MotionSpectrum:
     def _determined(self, variances: Tensor, information: Tensor) -> Tensor:
         ordered = information.flatten().sort().values
         typical = ordered[torch.linspace(0.5, 63.5, 64, device=ordered.device).mul(len(ordered) / 64).long()]
-        levels = torch.logspace(-9, 7, 65, device=variances.device)
+        levels = as_tensor(np.logspace(-9, 7, 65), variances.device)
         gain = levels[:, None] * typical
         return _lookup(variances, levels, (gain / (1 + gain)).mean(1) * self._node_share + 1e-20)
 

@@ -11,16 +11,17 @@ import torch
 from torch import Tensor
 
 from ..core.geometry import Grid
+from ..optim.operators import LinearOperator
 from .blur import Psf
-from .matrices import gaussian_matrix
-from .resampling import Resampler, are_parallel, between, positions_of, splines, transform
+from .resampling import Resampler, are_parallel, gaussian_between, positions_of, splines, transform
 from .separable import Separable
 from .slabs import Rows, in_threads, joined, slabs_of
 from .tags import Fading, Tag, tag_pattern
-from .warp import knot_filter, warp
+from .warp import Warp, knot_filter
 
 EDGE_REACH_MM = 3.0
 EDGE_TOLERANCE_MM = 1.0
+"""A sample counts unless its tissue began so much nearer a face of the region, within the blur's reach of it."""
 
 Crop = tuple[slice, ...]
 
@@ -87,7 +88,7 @@ class SeriesView:
             fine, acquired = self.grid, self.samples
             self.grid, self.samples = fine.covering(coarse_mm), acquired.covering(acquired.spacing_mm.clip(coarse_mm))
             sigmas = np.where(acquired.spacing_mm < 1.5 * coarse_mm, coarse_mm / 2 / acquired.spacing_mm, 0)
-            self.reduce = between(acquired, self.samples, lambda at, n, a: gaussian_matrix(at, n, sigmas[a]), device)
+            self.reduce = gaussian_between(acquired, self.samples, sigmas, device)
             self.blur = self.reduce @ self.blur @ splines(self.grid, fine, device)
         self.from_nodes = Resampler(nodes, self.grid, device)
         self.takes_magnitude_first = not model.magnitude_last or coarse_mm is not None
@@ -143,7 +144,7 @@ class ForwardModel:
         return masks
 
 
-class FrameOperator:
+class FrameOperator(LinearOperator[Tensor, Sequence[Tensor]]):
     """A: anatomy ↦ one volume per series. It is linear: with magnitude taken last, it gives the signed signal."""
 
     def __init__(
@@ -154,7 +155,7 @@ class FrameOperator:
         # Series parallel to the anatomy share one warp, under the key None.
         self._keys = [index if view.oblique else None for index, view in enumerate(model.views)]
         self._warps = {
-            key: warp(model.region, self._origins_mm, view.from_nodes)
+            key: Warp(model.region, self._origins_mm, view.from_nodes)
             for key, view in dict(zip(self._keys, model.views, strict=True)).items()
             if view.grid is not model.region or origins_mm is not None
         }
@@ -217,7 +218,7 @@ class FrameOperator:
 
     def back_from(self, scans: Iterable[Tensor]) -> list[tuple[bool, Tensor]]:
         """The adjoint but for the knot filter."""
-        return self.pull_back(v.blur.adjoint.rows_of(scan) for v, scan in zip(self.model.views, scans, strict=True))
+        return self.pull_back(v.blur.H.rows_of(scan) for v, scan in zip(self.model.views, scans, strict=True))
 
     def pull_back(self, on_views: Iterable[Tensor | Rows]) -> list[tuple[bool, Tensor]]:
         """The adjoint of modulating and warping, in parts marked by whether they are still on the knots."""
@@ -225,9 +226,7 @@ class FrameOperator:
         for key, modulation, volume in zip(self._keys, self.modulations, on_views, strict=True):
             rows_of = volume.__getitem__ if isinstance(volume, Tensor) else volume
             sums[key] = _plus_modulated(sums.get(key), rows_of, modulation)
-        return [
-            (key in self._warps, self._warps[key].adjoint(v) if key in self._warps else v) for key, v in sums.items()
-        ]
+        return [(key in self._warps, self._warps[key].H(v) if key in self._warps else v) for key, v in sums.items()]
 
 
 def _plus_modulated(total: Tensor | None, volume: Rows, modulation: Tensor) -> Tensor:
@@ -246,5 +245,5 @@ def adjoint_sum(frames: Iterable[list[tuple[bool, Tensor]]], model: ForwardModel
             sums[on_knots] = sums[on_knots].add_(volume) if on_knots in sums else volume
     if True not in sums:
         return sums[False]
-    total = model.knots.adjoint(sums[True])
+    total = model.knots.H(sums[True])
     return total.add_(sums[False]) if False in sums else total

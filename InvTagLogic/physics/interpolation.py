@@ -6,8 +6,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..optim.operators import LinearOperator
 
-class Interpolation:
+
+class Interpolation(LinearOperator[Tensor, Tensor]):
     """Samples (..., i, j, k) volumes of `shape` at (3, ...) voxel indices. Beyond an edge, its value holds.
 
     The volume is read as one tall picture of its slices, with the next slice as a second channel. The 2D

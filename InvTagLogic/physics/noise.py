@@ -4,7 +4,10 @@ from __future__ import annotations
 
 import math
 
+import torch
 from torch import Tensor
+
+MAD_TO_SIGMA = 1.4826
 
 
 def expected_signal(magnitude: Tensor, predicted: Tensor, noise: float) -> Tensor:
@@ -27,3 +30,16 @@ def without_floor(mean_magnitude: Tensor, noise: float) -> Tensor:
     floor = noise * math.sqrt(math.pi / 2)
     above = mean_magnitude.clamp(min=max(floor, 1e-12))
     return above - floor**2 / above
+
+
+def rough_noise(scan: Tensor) -> float:
+    """An upper estimate, from the finest checkerboard, which blurred anatomy hardly has (Immerkær, 1996)."""
+    for axis, n in enumerate(scan.shape):
+        if n > 2:
+            scan = scan.diff(n=2, dim=axis) / 6**0.5
+    return MAD_TO_SIGMA * float(scan.flatten()[:: 1 + 2 * (scan.numel() // 400_000)].abs().median())
+
+
+def white_noise(shape: tuple[int, ...], generator: torch.Generator, device: torch.device) -> Tensor:
+    """Drawn on the CPU, so that a seed means the same on every device."""
+    return torch.randn(shape, generator=generator, device="cpu").to(device)

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import lru_cache
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..core.geometry import Grid
+from ..optim.operators import LinearOperator
 from .interpolation import Interpolation
-from .matrices import linear_matrix, spline_matrix
+from .matrices import gaussian_matrix, linear_matrix, spline_matrix
 from .separable import Separable, as_tensor
 from .slabs import Rows
 
@@ -44,6 +46,22 @@ def splines(source: Grid, target: Grid, device: torch.device, derivative_axis: i
     return between(source, target, matrix, device)
 
 
+def gaussian_between(source: Grid, target: Grid, sigmas: np.ndarray, device: torch.device) -> Separable:
+    """A Gaussian blur, with `sigmas` in voxels of `source`, sampled on the parallel grid `target`."""
+    return between(source, target, lambda at, size, axis: gaussian_matrix(at, size, sigmas[axis]), device)
+
+
+def window(sigmas: float | np.ndarray, like: Tensor) -> Separable:
+    """A Gaussian blur of volumes of the shape of `like`, with `sigmas` in voxels."""
+    return _window(tuple(np.broadcast_to(sigmas, 3)), like.shape, like.device)
+
+
+@lru_cache(maxsize=16)
+def _window(sigmas: tuple[float, ...], shape: tuple[int, ...], device: torch.device) -> Separable:
+    voxels = Grid(tuple(shape), np.eye(4))
+    return gaussian_between(voxels, voxels, np.array(sigmas), device)
+
+
 def positions_of(grid: Grid, device: torch.device) -> Tensor:
     """(3, i, j, k) positions of the voxels, in mm."""
     return as_tensor(np.moveaxis(grid.all_positions(), -1, 0), device)
@@ -64,7 +82,7 @@ def sample_at(channels: Tensor, grid: Grid, positions_mm: Tensor) -> Tensor:
     return interpolation_at(grid, positions_mm)(channels)
 
 
-class Resampler:
+class Resampler(LinearOperator[Tensor, Tensor]):
     """Interpolates smooth (channels, i, j, k) fields onto another grid, which may be oblique to theirs."""
 
     OBLIQUE_MM = 2.5
@@ -75,16 +93,16 @@ class Resampler:
                 return between(first, second, lambda at, size, _: linear_matrix(at, size), device)
             return splines(first, second, device)
 
-        self._turn: tuple[Separable, Interpolation] | None = None
+        self._turn: LinearOperator[Tensor, Tensor] | None = None
         if not are_parallel(source, target):
             dense = source if linear else source.covering(self.OBLIQUE_MM)
             turned = target.covering(np.maximum(target.spacing_mm, self.OBLIQUE_MM))
-            self._turn = parallel(source, dense), interpolation_at(dense, positions_of(turned, device))
+            self._turn = interpolation_at(dense, positions_of(turned, device)) @ parallel(source, dense)
             source = turned
         self._last, self.shape = parallel(source, target), target.shape
 
     def _turned(self, field: Tensor) -> Tensor:
-        return field if self._turn is None else self._turn[1](self._turn[0](field))
+        return field if self._turn is None else self._turn(field)
 
     def __call__(self, field: Tensor) -> Tensor:
         return self._last(self._turned(field))
@@ -93,5 +111,5 @@ class Resampler:
         return self._last.rows_of(self._turned(field))
 
     def adjoint(self, field: Tensor) -> Tensor:
-        field = self._last.adjoint(field)
-        return field if self._turn is None else self._turn[0].adjoint(self._turn[1].adjoint(field))
+        field = self._last.H(field)
+        return field if self._turn is None else self._turn.H(field)

@@ -5,11 +5,13 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..optim.operators import LinearOperator
 from .matrices import cosine_matrix
 from .slabs import WHOLE, Rows, in_threads, joined, splits
 
@@ -88,7 +90,7 @@ class AxisMap:
         return product
 
 
-class Separable:
+class Separable(LinearOperator[Tensor, Tensor]):
     """y = (M0 ⊗ M1 ⊗ M2) x: one matrix along each voxel axis."""
 
     def __init__(self, matrices: Sequence[np.ndarray], device: torch.device) -> None:
@@ -135,9 +137,16 @@ class Separable:
 
         return make
 
-    def __matmul__(self, first: Separable) -> Separable:
+    def __matmul__(self, first: Any) -> Any:
+        """Two separable maps are multiplied out into one."""
+        if not isinstance(first, Separable):
+            return super().__matmul__(first)
         return Separable([a @ b for a, b in zip(self.matrices, first.matrices, strict=True)], self.device)
 
     @cached_property
-    def adjoint(self) -> Separable:
+    def adjoint(self) -> Separable:  # type: ignore[override]
         return Separable([matrix.T for matrix in self.matrices], self.device)
+
+    @property
+    def H(self) -> Separable:
+        return self.adjoint

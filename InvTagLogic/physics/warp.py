@@ -11,11 +11,15 @@ import torch
 from torch import Tensor
 
 from ..core.geometry import Grid
+from ..moved import released_names
+from ..optim.operators import LinearOperator
 from .interpolation import Interpolation
 from .matrices import linear_matrix
 from .resampling import Resampler, transform
 from .separable import Separable
 from .slabs import WHOLE, in_threads, slabs_of
+
+__getattr__ = released_names(__name__)
 
 KNOT_SHIFT = (1 - 3**-0.5) / 2
 
@@ -29,7 +33,7 @@ def knot_filter(grid: Grid, device: torch.device) -> Separable:
     return Separable([knot_matrix(n) for n in grid.shape], device)
 
 
-class Warp:
+class Warp(LinearOperator[Tensor, Tensor]):
     """Samples the knots of a volume on `grid` at φ(x). `origins_mm` is φ on nodes; `upsample` takes them to x."""
 
     def __init__(self, grid: Grid, origins_mm: Tensor, upsample: Resampler) -> None:
@@ -73,7 +77,3 @@ class Warp:
         for (span, _), part in zip(self._parts, spread, strict=True):
             total.numpy()[..., span, :, :] += part.numpy()
         return total
-
-
-def warp(grid: Grid, origins_mm: Tensor, upsample: Resampler) -> Warp:
-    return Warp(grid, origins_mm, upsample)

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import json
-from dataclasses import asdict, astuple, dataclass, field, fields
-from typing import Any
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from dataclasses import astuple, dataclass, field, fields
+from functools import cached_property
+from typing import Any, TypedDict, TypeVar
 
 import numpy as np
 import torch
@@ -13,15 +15,20 @@ from torch import Tensor
 from ..core.geometry import Grid, Volume
 from ..physics.blur import Psf
 from ..physics.forward import ForwardModel, SeriesModel
+from ..physics.resampling import Resampler
 from ..physics.separable import as_tensor
 from ..physics.tags import Fading, Tag
+from ..physics.warp import Warp
+from .kinds import ScanKind, found_kind
 
-Update = dict[str, np.ndarray]
+Arrays = dict[str, np.ndarray]
+"""A record as a checkpoint holds it."""
+Kept = TypeVar("Kept")
 
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
-    """What holds for every frame."""
+    """The tags α and blur γ of each series, and the grids: what holds for every frame."""
 
     series: list[SeriesModel]
     region: Grid
@@ -32,8 +39,12 @@ class Calibration:
     unmeasured_lps: list[float] | None = None
     """The direction along which no tag shows the motion, if there is one."""
 
-    def update(self) -> Update:
-        arrays: Update = {}
+    @property
+    def kind(self) -> ScanKind:
+        return found_kind(self.unmeasured_lps)
+
+    def update(self) -> Arrays:
+        arrays: Arrays = {}
 
         def plain(value: Any) -> Any:
             if isinstance(value, Volume):
@@ -47,7 +58,7 @@ class Calibration:
         return arrays | {"calibration": np.array(text)}
 
     @staticmethod
-    def of(update: Update) -> Calibration:
+    def of(update: Mapping[str, np.ndarray]) -> Calibration:
         def built(parts: dict[str, Any]) -> Any:
             if "affine" in parts:
                 return Grid(tuple(parts["shape"]), np.array(parts["affine"]))
@@ -62,6 +73,17 @@ class Calibration:
         return json.loads(str(update["calibration"]), object_hook=built)
 
 
+class TrackerState(TypedDict, total=False):
+    """What the step that tracked a frame needs to go on from it."""
+
+    weights: np.ndarray
+    """θ, of the velocity network."""
+    spectrum: np.ndarray
+    """Of the prior on the velocity."""
+    information: np.ndarray
+    """The data term's curvature at each node, in 1/mm²."""
+
+
 @dataclass(frozen=True, eq=False)
 class FrameMotion:
     """One frame's φ and fading."""
@@ -73,19 +95,52 @@ class FrameMotion:
     fading: list[Fading]
     model_error: np.ndarray
     """For each series, the RMS by which the model misses the scan, beyond noise."""
-    memory: Update = field(default_factory=dict)
-    """What the step that tracked this frame needs to go on from it."""
+    memory: TrackerState = field(default_factory=TrackerState)
 
-    def update(self) -> Update:
-        own = {name: value for name, value in asdict(self).items() if name not in ("fading", "memory")}
-        memory = {f"memory {name}": array for name, array in self.memory.items()}
+    def update(self) -> Arrays:
+        own = {"origins_mm": self.origins_mm, "rigid": self.rigid, "model_error": self.model_error}
+        memory = {f"memory {name}": np.asarray(array) for name, array in self.memory.items()}
         return own | memory | {"fading": np.array([astuple(fading) for fading in self.fading])}
 
     @staticmethod
-    def of(update: Update) -> FrameMotion:
-        memory = {name.removeprefix("memory "): array for name, array in update.items() if name.startswith("memory ")}
+    def of(update: Mapping[str, np.ndarray]) -> FrameMotion:
+        memory: Any = {name.removeprefix("memory "): update[name] for name in update if name.startswith("memory ")}
         fading = [Fading(*row) for row in update["fading"].tolist()]
         return FrameMotion(update["origins_mm"], update["rigid"], fading, update["model_error"], memory)
+
+
+@dataclass(frozen=True, eq=False)
+class Update(Mapping[str, np.ndarray]):
+    """What one step has found. As a mapping, it is the arrays that a checkpoint holds."""
+
+    calibration: Calibration | None = None
+    motion: FrameMotion | None = None
+    anatomy: np.ndarray | None = None
+    anatomy_error: np.ndarray | None = None
+    nominal_mm: np.ndarray | None = None
+
+    @staticmethod
+    def of(arrays: Mapping[str, np.ndarray]) -> Update:
+        calibration = Calibration.of(arrays) if "calibration" in arrays else None
+        motion = FrameMotion.of(arrays) if "origins_mm" in arrays else None
+        return Update(calibration, motion, **{part.name: arrays.get(part.name) for part in fields(Update)[2:]})
+
+    @cached_property
+    def _arrays(self) -> Arrays:
+        arrays: Arrays = {}
+        for part in fields(self):
+            if (value := getattr(self, part.name)) is not None:
+                arrays |= {part.name: value} if isinstance(value, np.ndarray) else value.update()
+        return arrays
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        return self._arrays[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._arrays)
+
+    def __len__(self) -> int:
+        return len(self._arrays)
 
 
 class Estimate:
@@ -99,20 +154,48 @@ class Estimate:
         self.anatomy: Tensor | None = None
         self.frames: dict[int, FrameMotion] = {}
         self.anatomy_error: np.ndarray | None = None
+        self._kept: dict[Hashable, Any] = {}
 
-    def apply(self, update: Update, frame: int) -> None:
-        if "calibration" in update:
-            self.calibration = known = Calibration.of(update)
-            self.model = ForwardModel(known.series, known.region, known.nodes, self.device)
+    def apply(self, update: Mapping[str, np.ndarray], frame: int) -> None:
+        """Always by way of the arrays, so that a resumed run ends with the same bytes."""
+        found = Update.of(update)
+        if found.calibration is not None or found.anatomy is not None:
+            self.forget()
+        if (known := found.calibration) is not None:
+            self.calibration, self.model = known, ForwardModel(known.series, known.region, known.nodes, self.device)
             rest_mm, count = self.model.rest_mm.cpu().numpy(), len(known.series)
             self.frames[0] = FrameMotion(rest_mm, np.eye(4), [Fading()] * count, np.zeros(count))
-        if "nominal_mm" in update:
-            self.nominal_mm = float(update["nominal_mm"])
-        if "anatomy" in update:
-            self.anatomy = as_tensor(update["anatomy"], self.device)
-        if "origins_mm" in update:
-            self.frames[frame] = FrameMotion.of(update)
-        self.anatomy_error = update.get("anatomy_error", self.anatomy_error)
+        if found.motion is not None:
+            self.frames[frame] = found.motion
+        if found.anatomy is not None:
+            self.anatomy = as_tensor(found.anatomy, self.device)
+        if found.anatomy_error is not None:
+            self.anatomy_error = found.anatomy_error
+        if found.nominal_mm is not None:
+            self.nominal_mm = float(found.nominal_mm)
+
+    def kept(self, make: Callable[..., Kept], *settings: Hashable) -> Kept:
+        """`make(self, *settings)`, made once for as long as the calibration and the anatomy stay the same."""
+        if (key := (make, *settings)) not in self._kept:
+            self._kept[key] = make(self, *settings)
+        return self._kept[key]
+
+    def forget(self) -> None:
+        self._kept.clear()
+
+    @property
+    def knots(self) -> Tensor:
+        """The anatomy as a warp samples it."""
+        return self.kept(Estimate._knots)
+
+    def _knots(self) -> Tensor:
+        assert self.anatomy is not None
+        return self.model.knots(self.anatomy)
+
+    def warp(self, frame: int) -> Warp:
+        """φ*, on the anatomy's grid."""
+        region, origins_mm = self.model.region, as_tensor(self.frames[frame].origins_mm, self.device)
+        return Warp(region, origins_mm, Resampler(self.model.nodes, region, self.device))
 
     def origins_mm(self, frame: int) -> Tensor | None:
         """φ on the nodes, or None for the reference frame."""

@@ -4,22 +4,25 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any, Literal
 
 from ..core.errors import InputError
+from .anatomy.settings import AnatomySettings
+from .blur.settings import BlurSettings
+from .cine.settings import ResultSettings
+from .paper.settings import PaperSettings
+from .tracking.settings import MotionSettings, TrackingSettings
+
+
+def _names(*settings: Any) -> tuple[str, ...]:
+    return tuple(field.name for one in settings for field in fields(one))
+
 
 PAPER_SHAPE = (192, 224, 192)
-SHARED_SETTINGS = ("node_mm", "squarings", "motion_mm", "fine_checks")
-OWN_SETTINGS = (
-    *("calibration_side", "calibration_steps", "first_rounds", "refit_rounds", "refit_steps", "first_sigma"),
-    *("last_sigma", "prior_weight", "anatomy_frames", "coarse_mm", "tracking_steps", "refining_steps"),
-    *("network_steps", "noise_inflation"),
-)
-PAPER_SETTINGS = (
-    *("loops", "pad", "population", "generations", "tolerance", "ddim_steps", "rho", "rho_power", "network_layers"),
-    *("network_width", "adam_steps", "learning_rate", "estimate_psf", "estimate_fading", "joint_adam"),
-)
+SHARED_SETTINGS = _names(MotionSettings, ResultSettings)
+OWN_SETTINGS = _names(BlurSettings, AnatomySettings, TrackingSettings)
+PAPER_SETTINGS = _names(PaperSettings)
 
 
 @dataclass(frozen=True)
@@ -32,59 +35,14 @@ class Phase:
 
 
 @dataclass(frozen=True)
-class Preset:
+class _Plan:
     schedule: tuple[Phase, ...]
     prior: str = "head"
 
-    node_mm: float = 6.0
-    squarings: int = 6
 
-    calibration_side: int = 52
-    """In voxels, of the block in which blur and noise are fitted."""
-    calibration_steps: int = 6
-
-    first_rounds: int = 3
-    """Of three least-squares steps each, for the anatomy of the first frame."""
-    refit_rounds: int = 6
-    """Of least-squares steps and one denoising each, for the anatomy of all frames."""
-    refit_steps: int = 2
-    first_sigma: float = 0.09
-    last_sigma: float = 0.05
-    prior_weight: float = 1.0
-    anatomy_frames: int = 6
-    """At most so many frames, evenly spread, go into the anatomy."""
-
-    coarse_mm: float = 2.0
-    tracking_steps: int = 6
-    """Of Gauss-Newton for a frame, at most."""
-    refining_steps: int = 3
-    network_steps: int = 15
-    """Of conjugate gradients on the network's weights in each of those."""
-    noise_inflation: float = 1.5
-    """Errors of the anatomy are not white, so the tracker trusts the scans less than their residual suggests."""
-
-    loops: int = 4
-    """The paper's L. This and the settings down to `joint_adam` are for its steps alone."""
-    pad: bool = True
-    """Whether a smaller volume is padded to the paper's 192 x 224 x 192. A larger one is always cropped."""
-    population: int = 30
-    generations: int = 200
-    tolerance: float = 0.01
-    ddim_steps: int = 256
-    rho: float = 100.0
-    rho_power: float = 0.5
-    network_layers: int = 3
-    network_width: int = 128
-    adam_steps: int = 2000
-    learning_rate: float = 5e-4
-    estimate_psf: bool = True
-    estimate_fading: bool = True
-    joint_adam: bool = False
-
-    motion_mm: float = 2.0
-    """The pitch at which a volume's motion and strain are stored."""
-    fine_checks: bool = True
-    """Whether the checks always use the full model, or only where the low-passed one raises a doubt."""
+@dataclass(frozen=True)
+class Preset(ResultSettings, PaperSettings, TrackingSettings, AnatomySettings, BlurSettings, MotionSettings, _Plan):
+    """A schedule of steps, with the settings of them all. Each step's own are declared in its folder."""
 
     @property
     def is_paper(self) -> bool:

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from dataclasses import dataclass
+from typing import TypeVar
 
 import torch
 
@@ -28,7 +28,6 @@ class Run:
     start: Result | None = None
     report: Callable[[float], None] = lambda share: None
     """Hears how much of the present step is done."""
-    _kept: dict[Any, Any] = field(default_factory=dict)
 
     @property
     def device(self) -> torch.device:
@@ -36,9 +35,11 @@ class Run:
 
     def kept(self, make: Callable[[Run], Kept]) -> Kept:
         """`make(self)`, made once for as long as the calibration and the anatomy stay the same."""
-        if make not in self._kept:
-            self._kept[make] = make(self)
-        return self._kept[make]
+        return self.estimate.kept(_of_run, make, self)
 
     def forget(self) -> None:
-        self._kept.clear()
+        self.estimate.forget()
+
+
+def _of_run(estimate: Estimate, make: Callable[[Run], Kept], run: Run) -> Kept:
+    return make(run)

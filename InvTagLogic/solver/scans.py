@@ -11,12 +11,14 @@ from torch import Tensor
 from ..core.errors import InputError
 from ..core.geometry import Grid
 from ..core.study import THICK_RATIO, Series, Study
+from ..physics.forward import ForwardModel
 from ..physics.slabs import in_threads, slabs_of
 
 MOST_VOXELS = 30e6
 """A scan finer than 1 mm gets a finer anatomy only as far as this allows."""
 BRIGHT_LEVEL = 0.85
 """Where the brightest tagged voxels land, which puts the brightest anatomy near 1, as the priors expect."""
+BRIGHT_PERCENTILE = 99.9
 
 
 class Scan:
@@ -86,6 +88,10 @@ class Scans:
         voxels = self.series[series].read(frame, self.device)
         return voxels.div_(self.scales[series]).abs_() if self._signed[series] else voxels.div_(self.scales[series])
 
+    def read_within(self, model: ForwardModel, frame: int, series: int) -> Tensor:
+        """The block of a frame that `model` predicts."""
+        return self.read(series, frame)[model.views[series].crop]
+
 
 def _is_signed(voxels: Tensor) -> bool:
     """A CSPAMM difference that kept its sign has as much below zero as above."""
@@ -93,7 +99,9 @@ def _is_signed(voxels: Tensor) -> bool:
 
 
 def _bright(voxels: Tensor, scan: Scan) -> float:
-    level = float(np.nanpercentile(voxels.flatten()[:: 1 + 2 * (voxels.numel() // 1_000_000)].cpu().numpy(), 99.9))
+    level = float(
+        np.nanpercentile(voxels.flatten()[:: 1 + 2 * (voxels.numel() // 1_000_000)].cpu().numpy(), BRIGHT_PERCENTILE)
+    )
     if not level > 0:
         raise InputError(f"The first frame of {scan.label} is blank. Export the magnitude images of the scan again.")
     return level

@@ -10,13 +10,17 @@ import torch
 from ..core.errors import InputError
 from ..core.result import Result
 from ..core.study import Study
-from ..motion.newton import Guess, MotionModel
+from ..motion.model import Iterate, MotionModel
+from ..moved import released_names
 from ..physics.forward import SeriesModel
 from ..physics.separable import as_tensor
-from .run import Run
+from .scans import Scans
+
+__getattr__ = released_names(__name__)
 
 STEPS = 2
 INFORMATION_PER_MM2 = 100.0
+"""The earlier motion counts as a measurement that is good to 0.1 mm."""
 
 
 def check_start(start: Result, study: Study) -> None:
@@ -28,17 +32,17 @@ def check_start(start: Result, study: Study) -> None:
         )
 
 
-def earlier_blur(run: Run, start: Result, series: list[SeriesModel]) -> list[SeriesModel]:
+def with_earlier_blur(scans: Scans, start: Result, series: list[SeriesModel]) -> list[SeriesModel]:
     """The series with the earlier result's blur, gain and noise."""
-    models, scales = [], run.scans.scales
-    for model, scan, scale, info in zip(series, run.scans.series, scales, start.info["series"], strict=True):
+    models, scales = [], scans.scales
+    for model, scan, scale, info in zip(series, scans.series, scales, start.info["series"], strict=True):
         psf = replace(model.psf, sigma_mm=tuple(info["psf_sigma_mm"][axis] for axis in scan.order))
         gain, noise = np.clip([info["gain"] * scales[0] / scale, info["noise"] / scale], [0.5, 1e-3], [2, 0.2]).tolist()
         models.append(replace(model, psf=psf, gain=gain, noise=noise, magnitude_last=info["magnitude"] == "after_blur"))
     return models
 
 
-def earlier_motion(start: Result, frame: int, model: MotionModel, guess: Guess) -> Guess:
+def earlier_motion(start: Result, frame: int, model: MotionModel, guess: Iterate) -> Iterate:
     """`guess`, brought close to the earlier result's motion."""
     field, nodes, device = start.to_reference[frame], model.flow.nodes, model.network.device
     positions_mm = nodes.all_positions()

@@ -9,23 +9,28 @@ import torch
 
 from ...core.errors import InputError
 from ...core.geometry import Grid
+from ...moved import released_names
+from ...optim.evolution import Bounds
 from ...physics.blur import Psf
 from ...physics.forward import ForwardModel, SeriesModel
+from ...physics.noise import rough_noise
 from ...physics.tags import Tag
-from ..anatomy import read_cropped, sampled, smooth_start
+from ..anatomy.samplers import DpsSampler
+from ..anatomy.steps import low_pass_mean, sampled
 from ..estimate import Calibration, Estimate, Update
-from ..finding import unmeasured_direction, with_tags
-from ..marginal import rough_noise
 from ..presets import PAPER_SHAPE
 from ..run import Run
-from ..samplers import DpsSampler
-from ..scans import shared_region
-from .shared import PSF_BOUNDS_MM, Shared, evolve, tag_bounds
+from ..scans import Scans, shared_region
+from ..tags.steps import tagged_series, unmeasured_direction
+from .parameters import PSF_BOUNDS_MM, SharedParameters, evolution_of, tag_bounds
+from .settings import PaperSettings
+
+__getattr__ = released_names(__name__)
 
 
 def start(run: Run, frame: int) -> Update:
     """No blur, a constant tag, and the low-passed mean of the scans. The spectrum gives what the paper is told."""
-    found = [with_tags(run, s) for s in range(len(run.scans.series))]
+    found = [tagged_series(run.scans, run.tag_spacing_hint_mm, run.seed, s) for s in range(len(run.scans.series))]
     if unmeasured_direction(run.scans, found) is not None or any(len(model.tags) > 1 for model in found):
         raise InputError(
             "The paper's method needs three series with line tags in three directions. Use --preset standard."
@@ -41,21 +46,20 @@ def start(run: Run, frame: int) -> Update:
     shape = np.array(PAPER_SHAPE if run.preset.pad else np.minimum(PAPER_SHAPE, region.shape))
     region = Grid.from_axes(tuple(shape), region.axes, region.spacing_mm, region.positions((region.shape - shape) // 2))
     nodes = region.covering(run.preset.node_mm, run.preset.node_mm)
-    update = Calibration(series, region, nodes, [[] for _ in series]).update()
-    trial = replace(run, estimate=Estimate(run.device))
-    trial.estimate.apply(update, 0)
-    return update | {"anatomy": smooth_start(trial).cpu().numpy(), "nominal_mm": np.array(nominal_mm)}
+    anatomy = low_pass_mean(run.scans, ForwardModel(series, region, nodes, run.device)).cpu().numpy()
+    known = Calibration(series, region, nodes, [[] for _ in series])
+    return Update(calibration=known, anatomy=anatomy, nominal_mm=np.array(nominal_mm))
 
 
-class FirstLoss:
+class FirstFrameLoss:
     """L_rec of the first frame, for trials of γ and α."""
 
-    def __init__(self, run: Run) -> None:
-        self.shared, self._run = Shared(run), run
-        self._scans = [read_cropped(run, 0, s) for s in range(len(self.shared.series))]
+    def __init__(self, scans: Scans, estimate: Estimate) -> None:
+        self.shared, self._estimate = SharedParameters(scans, estimate.calibration.series), estimate
+        self._scans = [scans.read_within(estimate.model, 0, s) for s in range(len(scans.series))]
 
     def __call__(self, gamma: np.ndarray, alpha: np.ndarray) -> float:
-        estimate = self._run.estimate
+        estimate = self._estimate
         assert estimate.anatomy is not None
         model = ForwardModel(
             self.shared.models(gamma, alpha), estimate.model.region, estimate.model.nodes, estimate.device
@@ -64,31 +68,31 @@ class FirstLoss:
         return float(torch.stack([predicted.sub_(scan).square_().nansum() for predicted, scan in pairs]).sum())
 
     def update(self, gamma: np.ndarray, alpha: np.ndarray) -> Update:
-        return replace(self._run.estimate.calibration, series=self.shared.models(gamma, alpha)).update()
+        return Update(calibration=replace(self._estimate.calibration, series=self.shared.models(gamma, alpha)))
 
 
 def fit_psf(run: Run, frame: int) -> Update:
     if not run.preset.estimate_psf or run.preset.joint_adam:
-        return {}
-    loss = FirstLoss(run)
+        return Update()
+    loss, evolution = FirstFrameLoss(run.scans, run.estimate), evolution_of(run.preset, run.seed)
     alpha = np.array(loss.shared.alpha)
-    return loss.update(evolve(run, lambda gamma: loss(gamma, alpha), PSF_BOUNDS_MM, loss.shared.gamma), alpha)
+    return loss.update(evolution.minimise(lambda gamma: loss(gamma, alpha), PSF_BOUNDS_MM, loss.shared.gamma), alpha)
 
 
 def fit_tags(run: Run, frame: int) -> Update:
-    loss = FirstLoss(run)
+    loss, evolution = FirstFrameLoss(run.scans, run.estimate), evolution_of(run.preset, run.seed)
     if run.preset.joint_adam:
-        return _by_adam(run, loss)
+        return _by_adam(loss, tag_bounds(run.estimate.nominal_mm), run.preset)
     gamma, bounds = np.array(loss.shared.gamma), tag_bounds(run.estimate.nominal_mm)
-    return loss.update(gamma, evolve(run, lambda alpha: loss(gamma, alpha), bounds, loss.shared.alpha))
+    return loss.update(gamma, evolution.minimise(lambda alpha: loss(gamma, alpha), bounds, loss.shared.alpha))
 
 
-def _by_adam(run: Run, loss: FirstLoss) -> Update:
+def _by_adam(loss: FirstFrameLoss, bounds: Bounds, settings: PaperSettings) -> Update:
     """The ablation: γ and α together by Adam, whose gradient comes from differences."""
-    low, high = torch.tensor([*PSF_BOUNDS_MM, *tag_bounds(run.estimate.nominal_mm)]).T
+    low, high = torch.tensor([*PSF_BOUNDS_MM, *bounds]).T
     values = torch.tensor([*loss.shared.gamma, *loss.shared.alpha]).float().clamp(low, high)
-    optimiser = torch.optim.Adam([values], run.preset.learning_rate)
-    for _ in range(run.preset.adam_steps):
+    optimiser = torch.optim.Adam([values], settings.learning_rate)
+    for _ in range(settings.adam_steps):
         trials = values.numpy() + 0.01 * np.eye(8, 7, -1)
         base, *nudged = (loss(trial[:3], trial[3:]) for trial in trials)
         values.grad = (torch.tensor(nudged) - base) / 0.01

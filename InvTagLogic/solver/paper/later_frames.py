@@ -11,29 +11,29 @@ from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from ...motion.coordinate_network import CoordinateNetwork
 from ...motion.flow import Flow
+from ...moved import released_names
 from ...physics.forward import FrameOperator
 from ...physics.separable import as_tensor
 from ...physics.tags import Fading
-from ..anatomy import read_cropped
-from ..estimate import FrameMotion, Update
+from ..estimate import Estimate, FrameMotion, Update
 from ..run import Run
-from .shared import FADING_BOUNDS, evolve
+from ..scans import Scans
+from .parameters import FADING_BOUNDS, evolution_of
+
+__getattr__ = released_names(__name__)
 
 
-class FrameLoss:
+class LaterFrameLoss:
     """L_rec of one frame, starting from what is known of it or else of the frame before."""
 
-    def __init__(self, run: Run, frame: int) -> None:
-        estimate = run.estimate
+    def __init__(self, scans: Scans, estimate: Estimate, frame: int) -> None:
         assert estimate.anatomy is not None
         self.known: FrameMotion = estimate.frames.get(frame, estimate.frames[frame - 1])
         self.model, self._anatomy = estimate.model, estimate.anatomy
-        self._knots, self.origins_mm = self.model.knots(self._anatomy), as_tensor(self.known.origins_mm, run.device)
-        scans = [read_cropped(run, frame, s) for s in range(len(self.model.views))]
-        self._masks = [
-            mask & scan.isfinite() for mask, scan in zip(self.model.explicable(self.origins_mm), scans, strict=True)
-        ]
-        self._scans = [scan.nan_to_num() for scan in scans]
+        self._knots, self.origins_mm = estimate.knots, as_tensor(self.known.origins_mm, scans.device)
+        read = [scans.read_within(self.model, frame, s) for s in range(len(self.model.views))]
+        self._masks = [a & b.isfinite() for a, b in zip(self.model.explicable(self.origins_mm), read, strict=True)]
+        self._scans = [scan.nan_to_num() for scan in read]
 
     def moved(self, origins_mm: Tensor) -> tuple[list[Tensor], list[Tensor]]:
         """The warped anatomy and the warped tags, for each series."""
@@ -56,17 +56,17 @@ class FrameLoss:
 
 
 def fit_fading(run: Run, frame: int) -> Update:
-    loss = FrameLoss(run, frame)
+    loss = LaterFrameLoss(run.scans, run.estimate, frame)
     if not run.preset.estimate_fading or run.preset.joint_adam:
-        return loss.known.update()
-    moved = loss.moved(loss.origins_mm)
-    beta = evolve(run, lambda trial: float(loss(moved, as_tensor(trial, run.device))), FADING_BOUNDS, loss.beta)
-    return replace(loss.known, fading=loss.fading(beta)).update()
+        return Update(motion=loss.known)
+    moved, evolution = loss.moved(loss.origins_mm), evolution_of(run.preset, run.seed)
+    beta = evolution.minimise(lambda trial: float(loss(moved, as_tensor(trial, run.device))), FADING_BOUNDS, loss.beta)
+    return Update(motion=replace(loss.known, fading=loss.fading(beta)))
 
 
 @torch.enable_grad()
 def fit_motion(run: Run, frame: int) -> Update:
-    loss, preset = FrameLoss(run, frame), run.preset
+    loss, preset = LaterFrameLoss(run.scans, run.estimate, frame), run.preset
     network = CoordinateNetwork(loss.model.nodes, preset.network_layers, preset.network_width, run.seed, run.device)
     if "weights" in loss.known.memory:
         vector_to_parameters(as_tensor(loss.known.memory["weights"], run.device).clone(), network.parameters())
@@ -82,4 +82,4 @@ def fit_motion(run: Run, frame: int) -> Update:
         x.detach().cpu().numpy() for x in (flow.rest_mm + flow(network()), parameters_to_vector(network.parameters()))
     )
     fading = loss.fading(beta.detach().cpu().numpy())
-    return replace(loss.known, origins_mm=origins_mm, fading=fading, memory={"weights": weights}).update()
+    return Update(motion=replace(loss.known, origins_mm=origins_mm, fading=fading, memory={"weights": weights}))

@@ -7,8 +7,8 @@ from scipy.linalg import expm
 
 from InvTagLogic.core.geometry import Grid
 from InvTagLogic.motion.flow import Flow, invert
+from InvTagLogic.motion.model import Iterate, MotionModel
 from InvTagLogic.motion.network import VelocityNetwork
-from InvTagLogic.motion.newton import Guess, MotionModel
 from InvTagLogic.motion.rigid import rigid_matrix
 from InvTagLogic.physics.resampling import positions_of, transform
 
@@ -36,27 +36,27 @@ def test_the_network_derivatives_are_autograds():
     force = torch.randn(3, 13**3, generator=generator)
     expected = torch.func.jvp(lambda w: network(w).velocity_mm.flatten(1), (weights,), (change,))[1]
     tangent = network(weights)
-    np.testing.assert_allclose(tangent.push(change), expected, atol=1e-3)
-    assert float(tangent.pull(force) @ change) == pytest.approx(float((force * expected).sum()), rel=1e-3)
+    np.testing.assert_allclose(tangent(change), expected, atol=1e-3)
+    assert float(tangent.H(force) @ change) == pytest.approx(float((force * expected).sum()), rel=1e-3)
 
 
 def fitted(wanted_mm, unmeasured=(0, 0, 0)):
     model = MotionModel(NODES, 6, np.array(unmeasured, float), CPU)
-    guess = Guess(model.network.initial_weights(0), np.eye(4), model.prior.broad(1.0))
+    iterate = Iterate(model.network.initial_weights(0), np.eye(4), model.prior.broad(1.0))
     weight = torch.zeros(NODES.shape)
     weight[1:-1, 1:-1, 1:-1] = 400
     for _ in range(8):
-        halfway = model.halfway(guess)
-        origins = model.origins_mm(guess, halfway)
+        halfway = model.halfway(iterate)
+        origins = model.origins_mm(iterate, halfway)
         force = weight * (model.flow.inverse_gradient(origins - model.flow.rest_mm) * (wanted_mm - origins)).sum(1)
-        guess, _ = model.improved(guess, halfway, torch.eye(3)[..., None, None, None] * weight, force, 10)
-    return model.origins_mm(guess), guess
+        iterate, _ = model.improved(iterate, halfway, torch.eye(3)[..., None, None, None] * weight, force, 10)
+    return model.origins_mm(iterate), iterate
 
 
 def test_a_rigid_turn_goes_into_the_rigid_part():
     rigid = rigid_matrix(np.array([3.0, -4, 12, 1, -2, 0.5]), np.zeros(3))
-    _, guess = fitted(transform(rigid, positions_of(NODES, CPU)))
-    np.testing.assert_allclose(guess.rigid[:3, :3], rigid[:3, :3], atol=5e-3)
+    _, iterate = fitted(transform(rigid, positions_of(NODES, CPU)))
+    np.testing.assert_allclose(iterate.rigid[:3, :3], rigid[:3, :3], atol=5e-3)
 
 
 def test_a_shear_wave_is_fitted_and_nothing_moves_across_slices():

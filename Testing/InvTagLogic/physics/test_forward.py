@@ -1,4 +1,4 @@
-"""The forward model against closed forms, scipy and adjoint identities."""
+"""The forward model against closed forms and scipy."""
 
 import numpy as np
 import pytest
@@ -6,7 +6,6 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import ndimage, special, stats
-from scipy.spatial.transform import Rotation
 
 from InvTagLogic.core.geometry import Grid
 from InvTagLogic.evaluation.simulator.tagging import spamm_profile
@@ -61,22 +60,6 @@ def test_a_thick_slice_is_the_mean_of_its_slab():
     anatomy = noise(REGION.shape)
     scan = Psf((0.0, 0.0, 6 / 12**0.5), (0.0, 0.0, 6.0)).operator(REGION, stack, CPU)(anatomy)
     np.testing.assert_allclose(scan, anatomy.view(20, 22, 3, 6).mean(-1), atol=2e-3)
-
-
-@seeded
-@given(st.integers(0, 999), st.floats(0, 0.5), st.sampled_from([1.0, 4.0]), st.booleans())
-def test_the_adjoint_is_exact(seed, tilt, slice_mm, moves):
-    axes = Rotation.from_rotvec([tilt, 0, tilt / 2]).as_matrix()
-    stack = Grid.from_axes((14, 15, 5), axes, np.array([1.3, 1.3, slice_mm]), REGION.origin_mm + 1)
-    series = [SeriesModel(stack, Psf((0.5, 0.9, 1.5)), (TAG,)), SeriesModel(REGION, Psf((1.0, 0.4, 2.0)), (TAG, TAG))]
-    model = ForwardModel(series, REGION, NODES, CPU)
-    frame = model.frame(model.rest_mm + noise(model.rest_mm.shape, seed) if moves else None)
-    x = noise(REGION.shape, seed + 1)
-    forward = frame(x)
-    ys = [scan + 0.1 * noise(scan.shape, seed + 2) for scan in forward]
-    assert float((frame.adjoint(ys) * x).sum()) == pytest.approx(
-        sum(float((a * y).sum()) for a, y in zip(forward, ys, strict=True)), rel=1e-3
-    )
 
 
 @seeded

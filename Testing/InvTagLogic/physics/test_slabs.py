@@ -13,7 +13,7 @@ from InvTagLogic.physics.blur import Psf
 from InvTagLogic.physics.forward import ForwardModel, SeriesModel
 from InvTagLogic.physics.separable import Separable
 from InvTagLogic.physics.tags import Fading, Tag
-from InvTagLogic.solver.likelihood import DataTerm, Observed
+from InvTagLogic.solver.anatomy.likelihood import DataTerm, Observed
 
 CPU = torch.device("cpu")
 REGION = Grid.from_axes((27, 22, 18), np.eye(3), np.ones(3), np.array([-7.0, 3.0, 11.0]))

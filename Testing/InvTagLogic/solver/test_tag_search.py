@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from InvTagLogic.core.geometry import Grid, Volume
 from InvTagLogic.evaluation.simulator.tagging import spamm_profile
-from InvTagLogic.solver.tag_search import find_tags
+from InvTagLogic.solver.tags.search import find_tags
 
 GRID = Grid.from_axes((128, 128, 4), np.eye(3), np.array([1.2, 1.2, 6.0]), np.array([-60.0, -90, 12]))
 ANATOMY = 0.6 + ndimage.gaussian_filter(np.random.default_rng(0).normal(size=GRID.shape), (2, 2, 0.5))

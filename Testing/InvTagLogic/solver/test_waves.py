@@ -8,8 +8,9 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 from InvTagLogic.core.geometry import Grid
+from InvTagLogic.physics.resampling import window
 from InvTagLogic.physics.tags import Fading, Tag
-from InvTagLogic.solver.waves import Waves, fine_detail, window
+from InvTagLogic.solver.tracking.slice_waves import Waves, fine_detail
 
 SAMPLES = Grid((64, 64, 1), np.eye(4))
 

@@ -1,0 +1,88 @@
+"""a ← argmax p(a | g) (line 7 of Algorithm 1), from the first frame or from several."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...physics.forward import ForwardModel
+from ...physics.noise import without_floor
+from ...physics.resampling import Resampler, gaussian_between
+from ...priors.prior import NonNegative, Prior
+from ..estimate import Estimate, Update
+from ..run import Run
+from ..scans import Scans
+from .likelihood import DataTerm, Observed
+from .samplers import Sampler, SplittingSampler
+from .settings import AnatomySettings
+
+LEAST_NOISE = WARP_ERROR = 0.003
+"""The forward model's own error, and what interpolation adds to it in a frame that has moved."""
+NOISY = 0.018
+"""Above this, noise in the first anatomy would pass for tags, so the prior is worth its time."""
+FIRST_DAMPING, REFIT_DAMPING = (0.05, 0.003), (1e-3, 3e-5)
+"""Of fine detail, in the first and last round. One frame alone fixes far less of it."""
+USUAL_ERRORS = 1.5
+"""All frames share the anatomy's own error. Only what a frame has beyond so many times the usual counts against it."""
+LOW_PASS_PERIODS, LOW_PASS_PITCH_MM = 0.45, 4.0
+"""A Gaussian of this many tag periods leaves 2% of the tags."""
+
+
+def first_anatomy(run: Run, frame: int) -> Update:
+    """Least squares on the first frame, stopped early. Tracking needs no more, unless the scans are noisy."""
+    noise = max(series.noise for series in run.estimate.calibration.series)
+    prior, sigmas = (run.prior, (4 * noise, 2.5 * noise)) if noise > NOISY else (NonNegative(), (0.3, 0.06))
+    sampler = SplittingSampler(sigmas, FIRST_DAMPING, run.preset.first_rounds, steps=3, prior_weight=0.1)
+    return sampled(run, sampler, prior, [0], low_pass_mean(run.scans, run.estimate.model))
+
+
+def refit_anatomy(run: Run, frame: int) -> Update:
+    preset, start = run.preset, run.estimate.anatomy
+    assert start is not None
+    sigmas = preset.first_sigma, preset.last_sigma
+    sampler = SplittingSampler(sigmas, REFIT_DAMPING, preset.refit_rounds, preset.refit_steps, preset.prior_weight)
+    return sampled(run, sampler, run.prior, anatomy_frames(run.scans, run.estimate, preset), start)
+
+
+def sampled(run: Run, sampler: Sampler, prior: Prior, frames: Sequence[int], start: Tensor) -> Update:
+    """The step that every anatomy step is a case of."""
+    data, generator = likelihood_of(run.scans, run.estimate, frames, run.seed), torch.Generator().manual_seed(run.seed)
+    return Update(anatomy=sampler(data, prior, start, generator, run.report).clamp(min=0).cpu().numpy())
+
+
+def anatomy_frames(scans: Scans, estimate: Estimate, settings: AnatomySettings) -> list[int]:
+    count = min(scans.frame_count, settings.anatomy_frames) if estimate.calibration.kind.keeps_tissue else 1
+    return np.linspace(0, scans.frame_count - 1, count).round().astype(int).tolist()
+
+
+def likelihood_of(scans: Scans, estimate: Estimate, frames: Sequence[int], seed: int) -> DataTerm:
+    model, observed = estimate.model, []
+    usual_error = np.median([estimate.frames[frame].model_error for frame in frames], axis=0)
+    for frame in frames:
+        motion, origins_mm = estimate.frames[frame], estimate.origins_mm(frame)
+        read = partial(scans.read_within, model, frame)
+        usable = [mask & read(s).isfinite() for s, mask in enumerate(model.explicable(origins_mm))]
+        errors = np.hypot((motion.model_error - USUAL_ERRORS * usual_error).clip(0), WARP_ERROR * (frame > 0))
+        noises = np.hypot([max(view.model.noise, LEAST_NOISE) for view in model.views], errors).tolist()
+        observed.append(Observed(model.frame(origins_mm, motion.fading, estimate.anatomy), read, usable, noises))
+    return DataTerm(model, observed, seed)
+
+
+def low_pass_mean(scans: Scans, model: ForwardModel) -> Tensor:
+    """lowpass(avg g₁) (line 3): the first frame's series, each smoothed until its tags are gone, and averaged."""
+    total, angles = [], torch.linspace(0, 2 * np.pi, 65, device="cpu")[1:]
+    for s, view in enumerate(model.views):
+        lattice = view.samples.covering(view.samples.spacing_mm.clip(LOW_PASS_PITCH_MM))
+        sigmas = LOW_PASS_PERIODS * max(tag.spacing_mm for tag in view.model.tags) / view.samples.spacing_mm
+        smooth = gaussian_between(view.samples, lattice, sigmas.clip(0.5), model.device)
+        level = view.model.gain * np.prod([float(tag.profile(angles).abs().mean()) for tag in view.model.tags])
+        scan = smooth(scans.read_within(model, 0, s).nan_to_num().abs())
+        if view.model.rician:
+            # Expectation-maximisation hardly moves a signal that is near zero, so air must start there.
+            scan = without_floor(scan, view.model.noise)
+        total.append(Resampler(lattice, model.region, model.device, linear=True)(scan[None] / level)[0])
+    return sum(total[1:], total[0]) / len(total)

@@ -1,0 +1,1 @@
+"""The point-spread function h(γ), with each series' gain and noise."""

@@ -1,0 +1,1 @@
+"""The tag-free cine φ* a, and the rest of a result."""

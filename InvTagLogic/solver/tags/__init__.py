@@ -1,0 +1,1 @@
+"""The tags q(α): their kind, spacing, direction, depth and bend."""

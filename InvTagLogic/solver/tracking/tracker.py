@@ -1,0 +1,89 @@
+"""Gauss-Newton on one frame's motion, in turn with its fading, for any data term; and the error that it leaves."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...core.geometry import Volume
+from ...motion.model import Iterate, MotionModel
+from ...physics.resampling import window
+from ...physics.separable import as_tensor
+from ...physics.tags import Fading
+from ..estimate import Estimate, FrameMotion, TrackerState
+from ..presets import Preset
+from .fading import FadingFit
+from .intensity import IntensityTerm
+
+FIRST_MOTION_MM = 1.0
+"""The RMS motion that the prior allows before any frame has shown it."""
+MOTION_SCALE = 1.8
+"""The posterior's approximation is too sure of itself by this factor, as measured on simulated crops of 96 mm."""
+LEAST_MOTION_ERROR_MM = 0.01
+INFORMATION_SIGMA_NODES = 0.8
+"""A node's neighbours tell of it too."""
+
+
+@dataclass(frozen=True)
+class Effort:
+    steps: int
+    settled_mm: float
+    """A fit ends early once a step moves the tissue by less than this."""
+    fit_fading: FadingFit
+
+
+def motion_model_of(estimate: Estimate, squarings: int) -> MotionModel:
+    known = estimate.calibration
+    return MotionModel(known.nodes, squarings, np.array(known.unmeasured_lps or np.zeros(3)), estimate.device)
+
+
+class Tracker:
+    def __init__(self, estimate: Estimate, settings: Preset, seed: int, report: Callable[[float], None]) -> None:
+        self._estimate, self._cg_steps, self._seed, self._report = estimate, settings.network_steps, seed, report
+        self.model = estimate.kept(motion_model_of, settings.squarings)
+
+    def stored(self, frame: int) -> Iterate:
+        model, motion = self.model, self._estimate.frames[frame]
+        if frame == 0:
+            return Iterate(model.network.initial_weights(self._seed), np.eye(4), model.prior.broad(FIRST_MOTION_MM))
+        state = motion.memory
+        return Iterate(as_tensor(state["weights"], self._estimate.device), motion.rigid, state["spectrum"])
+
+    def predictions(self, frame: int) -> list[Iterate]:
+        """The motion stays, goes on or turns back."""
+        latest = self.stored(frame - 1)
+        if frame == 1:
+            return [latest]
+        earlier = self.stored(frame - 2)
+        weights = self.model.network.extrapolate(latest.weights, earlier.weights, 1)
+        rigid = latest.rigid @ np.linalg.inv(earlier.rigid) @ latest.rigid
+        return [latest, Iterate(weights, rigid, latest.spectrum), earlier]
+
+    def fitted(self, term: IntensityTerm, iterate: Iterate, fading: list[Fading], effort: Effort) -> FrameMotion:
+        model = self.model
+        for number in range(effort.steps):
+            halfway = model.halfway(iterate)
+            evidence = term.evidence(model.origins_mm(iterate, halfway), fading, effort.fit_fading)
+            iterate, moved_mm = model.improved(iterate, halfway, evidence.curvature, evidence.force, self._cg_steps)
+            fading = evidence.fading
+            self._report((number + 1) / effort.steps)
+            if moved_mm < effort.settled_mm:
+                break
+        noises = np.array([view.model.noise for view in term.coarse.model.views]) * term.coarse.noise_gains
+        model_error = np.sqrt((np.square(evidence.residuals) - noises**2).clip(0) * term.coarse.correlations)
+        information = (evidence.curvature.diagonal().sum(-1) / 3).cpu().numpy()
+        state = TrackerState(weights=iterate.weights.cpu().numpy(), spectrum=iterate.spectrum, information=information)
+        return FrameMotion(model.origins_mm(iterate).cpu().numpy(), iterate.rigid, fading, model_error, state)
+
+
+def motion_uncertainty(estimate: Estimate, squarings: int, frame: int) -> Volume:
+    """The posterior's RMS error in mm, at the frame's own positions. The reference frame has none."""
+    nodes, state = estimate.calibration.nodes, estimate.frames[frame].memory
+    if frame == 0:
+        return Volume(np.zeros(nodes.shape, np.float32), nodes)
+    information = as_tensor(state["information"], estimate.device)
+    information = window(INFORMATION_SIGMA_NODES, information)(information).clamp_(min=0)
+    error = estimate.kept(motion_model_of, squarings).prior.error_mm(state["spectrum"], information)
+    return Volume(np.hypot(MOTION_SCALE * error.cpu().numpy(), LEAST_MOTION_ERROR_MM), nodes)
