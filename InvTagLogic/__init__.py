@@ -6,17 +6,22 @@ from typing import TYPE_CHECKING, Any
 from . import moved
 
 if TYPE_CHECKING:
-    from .io.loading import load_study
+    from .io.loading import load_exam, load_study
     from .io.result_folder import load_result
     from .pipeline import reconstruct
 
 moved.install()
 
 __version__ = "0.1.0"
-__all__ = ["load_result", "load_study", "reconstruct"]
+__all__ = ["load_exam", "load_result", "load_study", "reconstruct"]
 
 # Imported on first use: `reconstruct` needs torch, which Slicer and `invtag --help` must not load.
-_HOMES = {"load_result": ".io.result_folder", "load_study": ".io.loading", "reconstruct": ".pipeline"}
+_HOMES = {
+    "load_exam": ".io.loading",
+    "load_result": ".io.result_folder",
+    "load_study": ".io.loading",
+    "reconstruct": ".pipeline",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,7 +13,7 @@ from ..core.geometry import Grid, Volume
 from ..core.lazy import LazySequence
 from ..core.result import Result
 from ..io.atomic import write_text
-from ..io.volumes import volume_suffix
+from ..io.volumes import readable_suffix, volume_suffix
 from . import markups
 from .labels import LabelFile, bounding_box, part_of
 from .outputs import prepare_outputs
@@ -52,20 +52,27 @@ def carry_labels(result: Result, labels: Volume) -> Sequence[Volume]:
     return LazySequence(len(result.to_reference), in_frame)
 
 
-def carry_file(result: Result, path: Path | str, out_dir: Path | str, overwrite: bool = False) -> list[Path]:
+def carry_file(
+    result: Result,
+    path: Path | str,
+    out_dir: Path | str,
+    overwrite: bool = False,
+    warn: Callable[[str], None] | None = None,
+) -> list[Path]:
     """Write NAME_NN for every frame, in the format of `path`: a label map, a .seg.nrrd or a .mrk.json."""
     path = Path(path)
-    known = (markups.SUFFIX, ".seg.nrrd", volume_suffix(path))
-    suffix = next(suffix for suffix in known if path.name.lower().endswith(suffix))
+    known = (markups.markups_suffix(path), ".seg.nrrd", readable_suffix(path))
+    suffix = next((suffix for suffix in known if suffix and path.name.lower().endswith(suffix)), "")
     if not suffix:
         raise InputError(f"{path} is of an unknown kind. Give a label map, a .seg.nrrd or a {markups.SUFFIX} file.")
-    written_as = {".nhdr": ".nrrd", ".mhd": ".mha"}.get(suffix, suffix)
+    written_as = {".nhdr": ".nrrd", ".mhd": ".mha"}.get(suffix, suffix if volume_suffix(path) else ".nii.gz")
+    written_as = markups.SUFFIX if markups.is_markups(path) else written_as
     stem = path.name[: -len(suffix)]
     outputs = [Path(out_dir, f"{stem}_{frame:02}{written_as}") for frame in range(len(result.to_reference))]
-    if suffix == markups.SUFFIX:
+    if markups.is_markups(path):
         _carry_markups(result, path, outputs, overwrite)
         return outputs
-    file = LabelFile.read(path)
+    file = LabelFile.read(path, result, warn)
     try:
         frames = carry_labels(result, file.volume)
     except InputError as error:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import re
 import tempfile
+import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,10 +14,14 @@ import SimpleITK as sitk
 
 from ..core.errors import InputError
 from ..core.geometry import Grid, Volume
+from ..core.result import Result
 from ..io.atomic import atomic_file
-from ..io.volumes import name_for_itk, read_volume, volume_suffix, write_volume
+from ..io.label_volume import read_label_volume
+from ..io.volumes import name_for_itk, volume_suffix, write_volume
 
 MOST_LABELS = 2000
+_SAME_CORNER_MM = 4.0
+"""The grid of a result has other voxels than its scan, and so begins a little elsewhere."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,16 +39,15 @@ class LabelFile:
     """The header of a segmentation; empty for a plain label map."""
 
     @staticmethod
-    def read(path: Path) -> LabelFile:
-        volume = read_volume(path)
+    def read(path: Path, result: Result | None = None, warn: Callable[[str], None] | None = None) -> LabelFile:
+        """With the `result` that it is meant for, a file that has lost its position is noticed."""
+        volume, doubts = read_label_volume(path)
         fields = _segment_fields(path) if volume_suffix(path) == ".nrrd" else {}
         voxels = volume.voxels
-        if voxels.ndim == 4 and not fields:
-            raise InputError(f"{path} has several values per voxel. Give a label map or a .seg.nrrd segmentation.")
-        if voxels.dtype.kind == "f" and not (np.isfinite(voxels).all() and (voxels == np.rint(voxels)).all()):
-            raise InputError(f"{path} holds fractions, so it is an image. Give a label map, which holds whole numbers.")
         if not voxels.any():
             raise InputError(f"{path} has no labelled voxel. Draw a region on the first frame.")
+        for doubt in (*doubts, *(_check_position(path, volume.grid, result) if result else ())):
+            (warn or warnings.warn)(doubt)
         return LabelFile(volume, fields)
 
     def write(self, path: Path) -> None:
@@ -64,10 +69,12 @@ class LabelFile:
             stream.write(Path(folder, "labels.nrrd").read_bytes())
 
 
-def read_regions(path: Path | str) -> list[Region]:
+def read_regions(
+    path: Path | str, result: Result | None = None, warn: Callable[[str], None] | None = None
+) -> list[Region]:
     """The segments of a segmentation by name, or the values of a label map as "label 1" and so on."""
     path = Path(path)
-    file = LabelFile.read(path)
+    file = LabelFile.read(path, result, warn)
     grid, fields = file.volume.grid, file.segment_fields
     layers = file.volume.voxels.reshape(*grid.shape, -1)
     if not fields:
@@ -97,6 +104,30 @@ def bounding_box(mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def part_of(grid: Grid, first: np.ndarray, last: np.ndarray) -> Grid:
     """The same lattice between two indices, which may lie beyond the grid."""
     return Grid.from_axes(tuple(last - first + 1), grid.axes, grid.spacing_mm, grid.positions(first))
+
+
+def _check_position(path: Path, grid: Grid, result: Result) -> list[str]:
+    """Tools that work on bare arrays write the voxels back with an origin of zero, or with the axes of the patient."""
+    view = result.anatomy.grid
+    box, view_box = (part_of(one, np.full(3, -0.5), np.array(one.shape) - 0.5).corners_mm for one in (grid, view))
+    apart_mm = np.linalg.norm(box[:, None] - view_box, axis=-1).min(axis=1)
+    slack_mm = _SAME_CORNER_MM + float(grid.spacing_mm.max())
+    is_upright, is_view_upright = (np.allclose(np.abs(one.axes).max(axis=0), 1, atol=1e-6) for one in (grid, view))
+    lost_origin = not grid.origin_mm.any() and apart_mm[0] > slack_mm
+    sides_mm, view_sides_mm = (np.sort(np.multiply(one.shape, one.spacing_mm)) for one in (grid, view))
+    is_scan_sized = bool(np.allclose(sides_mm, view_sides_mm, atol=slack_mm)) or grid.shape == view.shape
+    if is_scan_sized and apart_mm.max() > slack_mm:
+        if lost_origin or (is_upright and not is_view_upright):
+            raise InputError(
+                f"{path} has the size of the scan, but has lost its position: its origin or its orientation is the "
+                "default one. Copy the scan's header onto it, or draw it on the result's anatomy.nrrd."
+            )
+        return [f"{path.name} has the size of the scan, but lies {apart_mm.max():.0f} mm off. Check its position."]
+    if lost_origin:
+        return [f"{path.name} has its origin at zero, unlike the scan. It may have lost its position."]
+    if is_scan_sized and is_upright and not is_view_upright:
+        return [f"{path.name} lies along the patient's axes, unlike the scan. It may have lost its orientation."]
+    return []
 
 
 def _cropped(mask: np.ndarray, grid: Grid) -> Volume:

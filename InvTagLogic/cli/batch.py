@@ -10,22 +10,21 @@ from contextlib import closing, suppress
 from importlib.util import find_spec
 from pathlib import Path
 
-from ..analysis.verdicts import verdicts_sentence
 from ..core.errors import InputError
-from ..io.result_layout import read_info
 from .cohort.job import Job
-from .cohort.summary import SUMMARY, Row, earlier_rows, result_row, write_summary
-from .options import add_settings, settings_from
+from .cohort.summary import SUMMARY, Row, earlier_rows, outcome_sentence, result_row, write_summary
+from .options import add_overruling, add_settings, settings_from
 from .whole_numbers import count
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("folders", nargs="+", type=Path, metavar="FOLDER", help="the tagged scans of one study")
+    parser.add_argument("folders", nargs="+", type=Path, metavar="FOLDER", help="one exam, or one study")
     parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="gets a result under each folder's name")
     where = parser.add_mutually_exclusive_group()
     where.add_argument("--workers", type=count, metavar="N", help="studies at once on this machine")
     where.add_argument("--scheduler", metavar="ADDRESS", help="use this Dask cluster instead")
     add_settings(parser)
+    add_overruling(parser)
     parser.add_argument("--overwrite", action="store_true", help="run finished studies again")
 
 
@@ -43,8 +42,8 @@ def run(args: argparse.Namespace) -> int:
         for number, (job, failure) in enumerate(outcomes, 1):
             name = job.out.name
             failed += failure is not None
-            rows[name] = Row(name, "failed", message=failure) if failure else result_row(job.out)
-            outcome = f"failed. {failure}" if failure else f"done. {verdicts_sentence(read_info(job.out) or {})}"
+            rows[name] = result_row(job.out, failure)
+            outcome = f"failed. {failure}" if failure else f"done. {outcome_sentence(job.out)}"
             _note(f"[{number}/{len(to_do)}] {name}: {outcome}")
             with suppress(InputError):  # it may be open in a spreadsheet
                 write_summary(rows, out)
@@ -70,7 +69,8 @@ def _jobs(args: argparse.Namespace, out: Path) -> list[Job]:
             )
     if not by_name:
         raise InputError(f"{args.out} is both the only study and the output folder. Choose another with --out.")
-    return [Job(folder, out / folder.name, settings, args.device, args.overwrite) for folder in by_name.values()]
+    choices = args.device, args.overwrite, tuple(args.use), tuple(args.leave_out)
+    return [Job(folder, out / folder.name, settings, *choices) for folder in by_name.values()]
 
 
 def _outcomes(jobs: list[Job], args: argparse.Namespace) -> Generator[tuple[Job, str | None], None, None]:

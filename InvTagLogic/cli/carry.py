@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 from pathlib import Path
 
-from .result_options import warn_of_verdicts
+from .result_options import warn, warn_of_verdicts
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -20,7 +20,7 @@ def run(args: argparse.Namespace) -> int:
     from ..io.result_folder import load_result
 
     result = load_result(args.result)
-    files = carry_file(result, args.file, args.out, args.overwrite)
+    files = carry_file(result, args.file, args.out, args.overwrite, warn)
     warn_of_verdicts(result.info)
     print(f"Wrote {files[0]} to {files[-1].name}")
     return 0

@@ -7,9 +7,13 @@ import errno
 from ..core.errors import InputError
 
 
+class PlanesFailed(Exception):
+    """An exam ran to its end without some of its planes. The exit status is 1."""
+
+
 def explain(error: BaseException) -> str | None:
     """What happened and what to do, or None for an error that deserves its traceback."""
-    if isinstance(error, InputError):
+    if isinstance(error, InputError | PlanesFailed):
         cause = str(error)
     elif isinstance(error, KeyboardInterrupt):
         cause = "Stopped."

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from tqdm import tqdm
 
 STYLES = ("bar", "json", "none")
+_MOST_LEFT_OUT = 8
 
 
 def write_event(event: str, **fields: Any) -> None:
@@ -53,7 +54,7 @@ class ProgressOutput:
         self.shows_frames = style == "json"
         self._time_left = TimeLeft()
         self._bar: tqdm | None = None
-        self._stage = ""
+        self._stages: dict[str, str] = {}
         self._warned: set[str] = set()
 
     def __enter__(self) -> ProgressOutput:
@@ -63,33 +64,49 @@ class ProgressOutput:
         self._close_bar()
 
     def __call__(self, progress: Progress) -> None:
-        fraction = float(progress.fraction)
+        self._show(progress)
+
+    def plane_progress(self, plane: str, plane_fraction: float, progress: Progress) -> None:
+        """The stage is the plane's, and the fraction the exam's."""
+        self._show(progress, plane=plane, plane_fraction=round(plane_fraction, 4))
+
+    def _show(self, progress: Progress, **of_plane: Any) -> None:
+        fraction, plane = float(progress.fraction), of_plane.get("plane", "")
         seconds = self._time_left.update(fraction, progress.restored)
         if self._style == "json":
             left = None if seconds is None else round(seconds, 1)
-            write_event(
-                "progress", stage=progress.stage, fraction=round(fraction, 4), seconds_left=left, device=progress.device
-            )
+            facts = {"stage": progress.stage, "fraction": round(fraction, 4), "seconds_left": left}
+            write_event("progress", **facts, device=progress.device, **of_plane)
         elif self._style == "bar":
             left_text = "" if seconds is None else f", {duration_text(seconds)} left"
-            text = f"{progress.stage} ({progress.device}{left_text})"
+            text = f"{plane}{': ' * bool(plane)}{progress.stage} ({progress.device}{left_text})"
             if sys.stderr.isatty():
                 self._draw_bar(fraction, text)
-            elif progress.stage != self._stage:  # a log file gets one line per stage
+            elif progress.stage != self._stages.get(plane):  # a log file gets one line per stage
                 print(f"{fraction:4.0%} {text}", file=sys.stderr, flush=True)
-        self._stage = progress.stage
+        self._stages[plane] = progress.stage
 
-    def warn(self, message: str) -> None:
+    def event(self, event: str, **fields: Any) -> None:
+        if self._style == "json":
+            write_event(event, **fields)
+
+    def warn(self, message: str, **of_plane: str) -> None:
         if message in self._warned:
             return
         self._warned.add(message)
         if self._style == "json":
-            write_event("warning", message=message)
+            write_event("warning", message=message, **of_plane)
         else:
             self.note(f"Warning: {message}")
 
-    def frame(self, number: int, file: Path) -> None:
-        write_event("frame", frame=number, file=str(file))
+    def left_out(self, sentences: Sequence[str]) -> None:
+        for sentence in sentences[:_MOST_LEFT_OUT]:
+            self.note(f"Left out: {sentence}")
+        if len(sentences) > _MOST_LEFT_OUT:
+            self.note(f"Left out: {len(sentences) - _MOST_LEFT_OUT} more, which `invtag inspect` lists.")
+
+    def frame(self, number: int, file: Path, **of_plane: str) -> None:
+        write_event("frame", frame=number, file=str(file), **of_plane)
 
     def note(self, message: str) -> None:
         if self._style == "silent":

@@ -6,7 +6,7 @@ import argparse
 import sys
 from pathlib import Path
 
-from .result_options import add_table_options, add_to_report, naming, prepare_table, warn_of_verdicts
+from .result_options import add_table_options, add_to_report, naming, prepare_table, warn, warn_of_verdicts
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -22,7 +22,8 @@ def run(args: argparse.Namespace) -> int:
     from ..analysis.tables import write_csv
     from ..io.result_folder import load_result
 
-    result, regions = load_result(args.result), read_regions(args.labels)
+    result = load_result(args.result)
+    regions = read_regions(args.labels, result, warn)
     with naming(args.labels):
         rows = region_curves(result, regions)
     prepare_table(args)

@@ -26,6 +26,10 @@ def prepare_table(args: argparse.Namespace) -> None:
     prepare_outputs([args.out], args.overwrite)
 
 
+def warn(message: str) -> None:
+    print(f"warning: {message}", file=sys.stderr)
+
+
 def warn_of_verdicts(info: dict[str, Any]) -> None:
     if any(check["verdict"] != GOOD for check in info.get("quality", {}).get("frames", [])):
         print(f"warning: not every frame can be trusted. {verdicts_sentence(info)}", file=sys.stderr)

@@ -22,6 +22,12 @@ def box_corners(opposite_corners_mm: Sequence[float]) -> np.ndarray:
     return np.array(list(product(*np.reshape(np.asarray(opposite_corners_mm, float), (2, 3)).T)))
 
 
+def reaches(study: Study, corners_lps_mm: np.ndarray) -> bool:
+    """Whether the box takes in some of every series."""
+    ranges = (_index_range(series.grid, corners_lps_mm) for series in study.series)
+    return all((first < stop).all() for first, stop in ranges)
+
+
 def cropped(study: Study, corners_lps_mm: np.ndarray) -> Study:
     """Each series keeps its own voxels: the smallest block of them that holds its share of the box."""
     return replace(study, series=tuple(_cropped_series(series, corners_lps_mm) for series in study.series))
@@ -29,11 +35,7 @@ def cropped(study: Study, corners_lps_mm: np.ndarray) -> Study:
 
 def block_around(grid: Grid, corners_lps_mm: np.ndarray, name: str) -> tuple[tuple[slice, ...], Grid]:
     """The slices that cut that block from a frame of the series `name`, and the block's grid."""
-    if not np.isfinite(corners_lps_mm).all():
-        raise InputError("The region's corners must be finite numbers, in mm.")
-    indices, shape = grid.indices(corners_lps_mm), np.array(grid.shape)
-    first = np.clip(np.floor(indices.min(0) + 0.5), 0, shape).astype(int)
-    stop = np.clip(np.floor(indices.max(0) + 0.5) + 1, 0, shape).astype(int)
+    (first, stop), shape = _index_range(grid, corners_lps_mm), np.array(grid.shape)
     if (stop <= first).any():
         raise InputError(f"The region lies outside the series {name}. Move or enlarge it, or leave that series out.")
     side_mm = np.where(stop - first < shape, (stop - first) * grid.spacing_mm, np.inf)[:2].min()
@@ -44,6 +46,15 @@ def block_around(grid: Grid, corners_lps_mm: np.ndarray, name: str) -> tuple[tup
         )
     block = Grid.from_axes(tuple(stop - first), grid.axes, grid.spacing_mm, grid.positions(first))
     return tuple(map(slice, first, stop)), block
+
+
+def _index_range(grid: Grid, corners_lps_mm: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    if not np.isfinite(corners_lps_mm).all():
+        raise InputError("The region's corners must be finite numbers, in mm.")
+    indices, shape = grid.indices(corners_lps_mm), np.array(grid.shape)
+    first = np.clip(np.floor(indices.min(0) + 0.5), 0, shape).astype(int)
+    stop = np.clip(np.floor(indices.max(0) + 0.5) + 1, 0, shape).astype(int)
+    return first, stop
 
 
 def _cropped_series(series: Series, corners_lps_mm: np.ndarray) -> Series:

@@ -1,24 +1,22 @@
-"""Find the series and frames of a study in files."""
+"""Find the planes, series and frames of an exam in files."""
 
 from __future__ import annotations
 
 import os
-import re
-from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-
 from ..core.errors import InputError
-from ..core.lazy import LazySequence
-from ..core.study import Series, Study, frame_digest
-from .scans.checks import check_headers, check_voxels, frame_times_ms, masked
-from .scans.grouping import find_series, stated_series
-from .scans.scan import Scan
+from ..core.exam import Exam
+from ..core.study import Study
+from .checked_exam import checked_exam
+from .checked_study import checked_study
+from .scans.discovery import survey
+from .scans.examinations import only_one, refuse_damage, sort_findings
+from .scans.grouping import Selection, stated_series
 
 PathLike = str | os.PathLike[str]
+_GIVE_SCANS = "Give the scans either as a folder or files, or with --series once per series."
 
 
 def load_study(*paths: PathLike, series: Sequence[Sequence[PathLike] | PathLike] | None = None) -> Study:
@@ -28,67 +26,59 @@ def load_study(*paths: PathLike, series: Sequence[Sequence[PathLike] | PathLike]
     4D file or its folder. Every frame is read once now, and again whenever it is asked for. Raises InputError.
     """
     if bool(paths) == bool(series):
-        raise InputError("Give the scans either as a folder or files, or with --series once per series.")
+        raise InputError(_GIVE_SCANS)
     if series:
         listed = [[one] if isinstance(one, str | os.PathLike) else one for one in series]
-        selection = stated_series([[_absolute(file) for file in files] for files in listed])
-    else:
-        selection = find_series([_absolute(path) for path in paths])
-    scans = _named_apart(selection.scans)
-    warnings = [*selection.warnings, *(warning for scan in scans for warning in scan.warnings), *check_headers(scans)]
-    digests, voxel_warnings = check_voxels(scans)
-    private = {word for scan in scans for word in scan.patient_words}
-    return Study(
-        tuple(_series(scan, own, private) for scan, own in zip(scans, digests, strict=True)),
-        next(filter(None, map(frame_times_ms, scans)), None),
-        tuple(_without(private, warning) for warning in warnings + voxel_warnings),
-        tuple(selection.left_out),
-        tuple(selection.other_files),
-    )
+        return checked_study(stated_series([[_absolute(file) for file in files] for files in listed]))
+    exam = load_exam(*paths)
+    if len(exam.planes) > 1:
+        names = ", ".join(plane.name for plane in exam.planes)
+        raise InputError(f"{paths[0]} holds several planes ({names}). Open it with load_exam, or give one of them.")
+    return exam.studies[exam.planes[0].name]
+
+
+def load_exam(
+    *paths: PathLike, use: Iterable[str | int] = (), leave_out: Iterable[str | int] = (), examination: int | None = None
+) -> Exam:
+    """Find the tagged series among all that the folders or files hold, and group them into planes.
+
+    `use` and `leave_out` overrule the choice, by the series' numbers or names. `examination` picks one of several,
+    counted from 1. Raises InputError if no plane can be used, or if several examinations hold tags.
+    """
+    places = _absolutes(paths)
+    found = survey(places, tolerant=True)
+    examinations = sort_findings(found, places, use, leave_out)
+    if examination is not None and not 0 < examination <= len(examinations):
+        raise InputError(f"{paths[0]} holds no examination {examination}. Choose from 1 to {len(examinations)}.")
+    chosen = only_one(examinations) if examination is None else examinations[examination - 1]
+    refuse_damage(chosen)
+    exam = checked_exam(chosen, tuple(found.passed_over))
+    if exam.planes and not exam.studies:
+        raise InputError(exam.planes[0].error)
+    if not exam.planes:
+        first = next(iter(chosen.keys))
+        if all(one.frame_count == 1 for one in chosen.keys):
+            checked_study(Selection([first.scan()]))  # refuses it for its one frame
+        raise InputError(
+            f"No tagged series was found in {paths[0]}: {exam.left_out[0]} Of {len(exam.series)} series, none is used. "
+            "Export the tagged ones too, or name them with --use."
+        )
+    return exam
+
+
+def find_exams(*paths: PathLike, use: Iterable[str | int] = (), leave_out: Iterable[str | int] = ()) -> list[Exam]:
+    """Every examination by itself, whether or not it has a usable plane, for a user to choose from."""
+    places = _absolutes(paths)
+    found = survey(places, tolerant=True)
+    return [checked_exam(one, tuple(found.passed_over)) for one in sort_findings(found, places, use, leave_out)]
+
+
+def _absolutes(paths: Sequence[PathLike]) -> list[Path]:
+    if not paths:
+        raise InputError(_GIVE_SCANS)
+    return [_absolute(path) for path in paths]
 
 
 def _absolute(path: PathLike) -> Path:
     """Frames are read later, when the working directory may be another."""
     return Path(os.path.expanduser(path)).absolute()
-
-
-def _named_apart(scans: list[Scan]) -> list[Scan]:
-    counts = Counter(scan.name for scan in scans)
-    return [replace(s, name=f"{s.name} ({n})") if counts[s.name] > 1 else s for n, s in enumerate(scans, 1)]
-
-
-def _series(scan: Scan, digests: tuple[str, ...], private: set[str]) -> Series:
-    stamps = [_stamp(frame.file) for frame in scan.frames]
-
-    def read(number: int) -> np.ndarray:
-        frame = scan.frames[number]
-        voxels, _ = masked(frame.read())
-        if _stamp(frame.file) != stamps[number] and frame_digest(voxels) != digests[number]:
-            raise InputError(f"{frame.file} has changed since it was opened. Start again once it is final.")
-        return voxels
-
-    return Series(
-        _without(private, scan.name),
-        scan.grid,
-        LazySequence(len(scan.frames), read),
-        scan.files,
-        scan.slice_thickness_mm,
-        scan.tag_spacing_hint_mm,
-        digests,
-        tuple(_without(private, file.name) for file in scan.files),
-    )
-
-
-def _stamp(file: Path) -> tuple[int, int] | None:
-    try:
-        status = file.stat()
-    except OSError:
-        return None
-    return status.st_size, status.st_mtime_ns
-
-
-def _without(words: Iterable[str], text: str) -> str:
-    """Scanners put the patient's name in file names, and these go into a result that people share."""
-    for word in sorted(words, key=len, reverse=True):
-        text = re.sub(rf"(?i)(?<![^\W_]){re.escape(word)}(?![^\W_])", "***", text)
-    return text

@@ -14,6 +14,7 @@ from filelock import FileLock, Timeout
 from ..core.errors import InputError
 from ..core.geometry import Volume
 from ..core.result import Result
+from .exam_layout import is_exam
 from .result_layout import ANATOMY, CINE, FROM_REFERENCE, INFO, TO_REFERENCE, WORK, listed_files, read_info, write_info
 from .result_writer import planned_files, write_files
 from .volumes import write_volume
@@ -61,6 +62,17 @@ class OutputFolder:
             shutil.rmtree(self._staging, ignore_errors=True)
         shutil.rmtree(self.checkpoint_folder, ignore_errors=True)
 
+    def refuse_result(self, overwrite: bool) -> None:
+        if is_complete(self.path) and not overwrite:
+            raise InputError(
+                f"{self.path} already holds a result. Choose another folder, or replace it with --overwrite."
+            )
+
+    def refuse_other_contents(self) -> None:
+        if is_exam(self.path):
+            raise InputError(f"{self.path} holds an exam of several planes, and this is one. Choose another folder.")
+        self.refuse_foreign_files(_USUAL_FILES)
+
     def refuse_foreign_files(self, names: Iterable[str]) -> None:
         info = read_info(self.path)
         ours = {*listed_files(info), INFO} if info else set()
@@ -88,7 +100,16 @@ class OutputFolder:
 
 @contextmanager
 def claim_folder(path: Path, overwrite: bool) -> Iterator[OutputFolder]:
-    """Lock a folder for writing. The system drops the lock when its process ends, however that happens."""
+    """Lock a folder that can take one result."""
+    with locked_folder(path) as folder:
+        folder.refuse_result(overwrite)
+        folder.refuse_other_contents()
+        yield folder
+
+
+@contextmanager
+def locked_folder(path: Path) -> Iterator[OutputFolder]:
+    """The system drops the lock when its process ends, however that happens."""
     is_new = not os.path.lexists(path)
     lock = FileLock(path / WORK / "lock")
     try:
@@ -102,9 +123,6 @@ def claim_folder(path: Path, overwrite: bool) -> Iterator[OutputFolder]:
         raise InputError(f"{path} cannot be written ({error.strerror}). Choose another output folder.") from error
     folder = OutputFolder(path)
     try:
-        if is_complete(path) and not overwrite:
-            raise InputError(f"{path} already holds a result. Choose another folder, or replace it with --overwrite.")
-        folder.refuse_foreign_files(_USUAL_FILES)
         yield folder
     finally:
         folder.discard_first_looks()

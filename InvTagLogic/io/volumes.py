@@ -20,6 +20,7 @@ from .atomic import atomic_file
 
 DISPLACEMENT_INTENT = "1006"
 VOLUME_SUFFIXES = (".nii.gz", ".nii", ".nrrd", ".nhdr", ".mha", ".mhd")
+_READ_ONLY_SUFFIXES = (".hdr", ".hdr.gz", ".img", ".img.gz", ".mgz", ".mgh")
 _GZIP_CONTAINER = 31
 
 
@@ -28,8 +29,13 @@ def volume_suffix(path: Path) -> str:
     return next((suffix for suffix in VOLUME_SUFFIXES if path.name.lower().endswith(suffix)), "")
 
 
+def readable_suffix(path: Path) -> str:
+    """As `volume_suffix`, with the formats that scans and labels may have and that are never written."""
+    return next((one for one in VOLUME_SUFFIXES + _READ_ONLY_SUFFIXES if path.name.lower().endswith(one)), "")
+
+
 def volume_stem(path: Path) -> str:
-    return path.name[: len(path.name) - len(volume_suffix(path))]
+    return path.name[: len(path.name) - len(readable_suffix(path))]
 
 
 def read_volume(path: str | Path) -> Volume:

@@ -14,7 +14,7 @@ from distributed import Client, Future, KilledWorker, LocalCluster, wait
 from distributed.system import MEMORY_LIMIT
 
 from ...core.errors import InputError
-from .gpus import usable_gpus
+from ..gpus import usable_gpus
 from .job import Job, run_job
 
 _CORES_PER_STUDY, _BYTES_PER_STUDY = 4, 6e9

@@ -1,4 +1,4 @@
-"""One study of a cohort, as a worker runs it."""
+"""One study or exam of a cohort, as a worker runs it."""
 
 from __future__ import annotations
 
@@ -10,7 +10,10 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ...io.output_folder import FolderInUse, is_complete
+from ...core.study import Study
+from ...io.exam_folder import is_finished
+from ...io.output_folder import FolderInUse
+from ..exam.run import ExamRequest
 from ..failures import explain
 from ..progress_output import ProgressOutput
 from ..reconstruct import reconstruct_into
@@ -26,10 +29,12 @@ class Job:
     settings: dict[str, Any]
     device: str
     overwrite: bool
+    use: tuple[str, ...] = ()
+    leave_out: tuple[str, ...] = ()
 
     @property
     def is_done(self) -> bool:
-        return not self.overwrite and is_complete(self.out)
+        return not self.overwrite and is_finished(self.out)
 
 
 def run_job(job: Job) -> str | None:
@@ -48,17 +53,23 @@ def _reconstruct(job: Job) -> None:
     import torch
     from distributed import get_worker
 
-    from ...io.loading import load_study
-    from .gpus import sole_use_of
+    from ..gpus import sole_use_of
 
-    torch.set_num_threads(get_worker().state.nthreads)
+    torch.set_num_threads(threads := get_worker().state.nthreads)
     with sole_use_of(job.device) as device:
         give_up_at = time.monotonic() + _LOCK_PATIENCE_S
         while not job.is_done:
             try:
-                load = partial(load_study, job.scans)
+                load = partial(_load, job, threads if device == "cpu" else 1)  # no other process may have this GPU
                 return reconstruct_into(job.out, load, job.settings, device, job.overwrite, ProgressOutput("silent"))
             except FolderInUse:  # a file server frees the lock of a lost worker only after a while
                 if time.monotonic() > give_up_at:
                     raise
                 time.sleep(_LOCK_POLL_S)
+
+
+def _load(job: Job, cores: int) -> Study | ExamRequest:
+    from ...io.loading import load_exam
+
+    exam = load_exam(job.scans, use=job.use, leave_out=job.leave_out)
+    return ExamRequest(exam, exam.planes, cores=cores) if len(exam.planes) > 1 else exam.studies[exam.planes[0].name]

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from functools import cache
 from itertools import combinations
 
 import numpy as np
@@ -14,7 +16,7 @@ from .scan import Frame, Scan
 
 _MIN_VOXELS_ACROSS = 8
 _LEAST_OVERLAP, _LOW_OVERLAP = 0.01, 0.25
-_COPY_CORRELATION = 0.9999
+COPY_CORRELATION = 0.9999
 
 
 def check_headers(scans: list[Scan]) -> list[str]:
@@ -121,6 +123,25 @@ def frame_times_ms(scan: Scan) -> tuple[float, ...] | None:
     return times if len(times) == len(scan.frames) and all(np.diff(times) > 0) else None
 
 
+def with_common_frames(scans: list[Scan]) -> tuple[list[Scan], list[str]]:
+    """Breath-holds at different heart rates hold different numbers of frames. Their times say which go together."""
+    shortest = min(scans, key=lambda scan: len(scan.frames))
+    wanted, matched = frame_times_ms(shortest), []
+    if len({len(scan.frames) for scan in scans}) == 1 or wanted is None or len(wanted) < 2:
+        return scans, []
+    for scan in scans:
+        apart_ms = np.abs(np.subtract.outer(wanted, frame_times_ms(scan) or [np.inf]))
+        nearest = apart_ms.argmin(axis=1)
+        if nearest[0] or not np.diff(nearest).all() or apart_ms.min(axis=1).max() > np.median(np.diff(wanted)) / 2:
+            return scans, []
+        frames = tuple(scan.frames[n] for n in nearest)
+        files = tuple(frame.file for frame in frames) if len(scan.files) == len(scan.frames) else scan.files
+        matched.append(replace(scan, frames=frames, files=files, frame_numbers=None))
+    return matched, [
+        f"'{shortest.name}' has only {len(wanted)} frames. Of the other series, those nearest in time are used."
+    ]
+
+
 def _check_times(scans: list[Scan]) -> list[str]:
     timed = [(scan, np.array(times)) for scan in scans if (times := frame_times_ms(scan))]
     return [
@@ -146,8 +167,17 @@ def _check_overlap(scans: list[Scan]) -> list[str]:
     return warnings
 
 
+def overlaps(a: Grid, b: Grid) -> bool:
+    return _share_inside(a, b) >= _LEAST_OVERLAP or _share_inside(b, a) >= _LEAST_OVERLAP
+
+
+@cache
+def _spread() -> np.ndarray:
+    return np.random.default_rng(0).uniform(size=(20_000, 3))
+
+
 def _spread_indices(grid: Grid) -> np.ndarray:
-    return np.random.default_rng(0).uniform(-0.5, np.array(grid.shape) - 0.5, (20_000, 3))
+    return _spread() * grid.shape - 0.5
 
 
 def _share_inside(grid: Grid, other: Grid) -> float:
@@ -162,7 +192,12 @@ def _same_lattice(a: Grid, b: Grid) -> bool:
 
 def _same_picture(a: Scan, b: Scan, frame: int) -> bool:
     """Finds a copy that was flipped, rescaled or converted."""
+    return correlation(*(Volume(scan.frames[frame].read(), scan.grid) for scan in (a, b))) > COPY_CORRELATION
+
+
+def correlation(a: Volume, b: Volume) -> float:
+    """At the same places in the patient."""
     positions_mm = a.grid.positions(np.rint(_spread_indices(a.grid)))
-    values = np.array([Volume(scan.frames[frame].read(), scan.grid).sample(positions_mm) for scan in (a, b)])
+    values = np.array([a.sample(positions_mm), b.sample(positions_mm)])
     values = values[:, np.isfinite(values).all(axis=0)]
-    return values.size > 0 and bool(np.ptp(values, axis=1).all() and np.corrcoef(values)[0, 1] > _COPY_CORRELATION)
+    return float(np.corrcoef(values)[0, 1]) if values.size and np.ptp(values, axis=1).all() else 0.0

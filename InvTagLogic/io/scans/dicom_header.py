@@ -2,34 +2,34 @@
 
 from __future__ import annotations
 
-import re
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
-from typing import Any
 
 import pydicom
 
 from ...core.errors import InputError
 from ..limits import MAX_AXIS_VOXELS, MAX_FRAMES
-from .scan import NOT_MAGNITUDE, NotAScan, check_size, damaged, number_within, speaks_of_tags
+from .dicom_values import Attributes, is_ge_magnitude, macros, private_macros
+from .scan import (
+    NOBODY,
+    NOT_MAGNITUDE,
+    UNKNOWN_PROVENANCE,
+    Examination,
+    NotAScan,
+    Provenance,
+    check_size,
+    damaged,
+    number_within,
+    speaks_of_tags,
+)
 
+SAME_LAYOUT = 1e-3
 _MR_CLASSES = "1.2.840.10008.5.1.4.1.1.4"
 _SPECTROSCOPY = "1.2.840.10008.5.1.4.1.1.4.2"
-_GROUP_MACROS = (
-    "PlanePositionSequence",
-    "PlaneOrientationSequence",
-    "PixelMeasuresSequence",
-    "PixelValueTransformationSequence",
-    "FrameContentSequence",
-    "CardiacSynchronizationSequence",
-    "MRImageFrameTypeSequence",
-    "MREchoSequence",
-    "MRModifierSequence",
-    "MRImagingModifierSequence",
-)
-_PHILIPS_MACROS = (0x2005140E, 0x2005140F)
+_IDENTIFY = ("PatientID", "PatientName", "PatientBirthDate", "PatientSex", "StudyInstanceUID", "StudyDate")
 
 
 @dataclass(frozen=True, slots=True)
@@ -39,6 +39,8 @@ class SeriesFacts:
     description: str
     exam: str
     patient_words: frozenset[str]
+    examination: Examination = NOBODY
+    study_description: str = ""
 
 
 @dataclass(frozen=True, slots=True)
@@ -63,6 +65,16 @@ class Slice:
     """What may tell apart two acquisitions in one series, best first."""
     says_tagged: bool
     tag_spacing_mm: float | None
+    provenance: Provenance = UNKNOWN_PROVENANCE
+    stated_frames: float | None = None
+    """How many images of this slice there should be."""
+
+    @property
+    def layout(self) -> tuple[float, ...]:
+        return *self.size, *self.pixel_mm, *self.orientation
+
+    def is_alike(self, other: Slice) -> bool:
+        return all(abs(a - b) < SAME_LAYOUT for a, b in zip(self.layout, other.layout, strict=True))
 
 
 def is_dicom(path: Path) -> bool:
@@ -94,43 +106,70 @@ def _check_kind(path: Path, header: pydicom.Dataset, has_pixels: bool) -> None:
     is_mr = (kind + ".").startswith(_MR_CLASSES + ".") and kind != _SPECTROSCOPY
     if not has_pixels and (is_mr or not kind or not len(header)):
         raise damaged(path, "it ends before its pixels")
-    if not has_pixels or header.get("Modality", "MR") != "MR" or header.get("SamplesPerPixel", 1) != 1:
+    is_colour = header.get("SamplesPerPixel", 1) != 1 or header.get("PhotometricInterpretation") == "PALETTE COLOR"
+    if not has_pixels or header.get("Modality", "MR") != "MR" or is_colour:
         raise NotAScan(f"{path} is not an MR image. Give the tagged MR series.")
-    if "MOSAIC" in _words(header.get("ImageType")):
-        raise NotAScan(f"{path} is a Siemens mosaic. Convert it with dcm2niix, and give the NIfTI files.")
+
+
+def stated_series_uid(path: Path) -> str:
+    """Of a file that is damaged further on; "" if it breaks off before that."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            header = pydicom.dcmread(path, force=True, specific_tags=["SeriesInstanceUID", "SeriesNumber"])
+            return str(header.SeriesInstanceUID) if "SeriesNumber" in header else ""
+    except Exception:  # pydicom raises errors of many kinds on a broken file
+        return ""
 
 
 def _slices(path: Path, header: pydicom.Dataset) -> Iterator[Slice]:
-    count, size = int(header.get("NumberOfFrames") or 1), (int(header.Columns), int(header.Rows))
-    check_size(path, size, 1)
+    top = Attributes(header)
+    if "MOSAIC" in top.words("ImageType"):
+        raise NotAScan(f"{path} is a Siemens mosaic. Convert it with dcm2niix, and give the NIfTI files.")
+    count, size = int(top["NumberOfFrames"] or 1), (int(top["Columns"]), int(top["Rows"]))
     if count > MAX_AXIS_VOXELS * MAX_FRAMES:
         raise InputError(f"{path} is too large: its header claims {count:,} images. Export it again.")
-    per_frame = header.get("PerFrameFunctionalGroupsSequence")
+    per_frame = top["PerFrameFunctionalGroupsSequence"]
     if per_frame is None and count > 1:
         raise NotAScan(f"{path} does not say where its images lie. Export the original series.")
     if per_frame is not None and len(per_frame) != count:
         raise damaged(path, f"it describes {len(per_frame)} of its {count} images")
-    shared = [*_macros((header.get("SharedFunctionalGroupsSequence") or [None])[0]), header]
-    private = _private_macros((header.get("SharedFunctionalGroupsSequence") or [None])[0]) + _private_macros(header)
-    facts = _series_facts(header)
-    named_tagged = speaks_of_tags(*(header.get(key) for key in ("SeriesDescription", "ProtocolName", "ScanOptions")))
+    if not is_ge_magnitude(header):
+        return
+    shared_group = (top["SharedFunctionalGroupsSequence"] or [None])[0]
+    shared = Attributes(*macros(shared_group), behind=top)
+    private = Attributes(*private_macros(shared_group), *private_macros(header))
+    description, protocol = top.text("SeriesDescription"), top.text("ProtocolName")
+    facts = _series_facts(
+        top.text("SeriesInstanceUID"),
+        top.number("SeriesNumber"),
+        description or protocol,
+        Examination(*(top.text(keyword).strip() for keyword in _IDENTIFY)),
+        top.text("StudyDescription"),
+    )
+    named_tagged = speaks_of_tags(description, protocol, top.text("ScanOptions"))
+    acquired = top.text("AcquisitionDateTime") or (
+        (top.text("AcquisitionDate") or top.text("SeriesDate") or top.text("StudyDate"))
+        + (top.text("AcquisitionTime") or top.text("SeriesTime"))
+    )
     for index, group in enumerate(per_frame or [None]):
-        values = _Lookup(_macros(group) + shared)
-        hints = _Lookup(values.places + _private_macros(group) + private)
-        kinds = _words(values["FrameType"] or values["ImageType"]) | _words(values["ComplexImageComponent"])
+        values = Attributes(*macros(group), behind=shared)
+        kinds = (values.words("FrameType") or values.words("ImageType")) | values.words("ComplexImageComponent")
         if "LOCALIZER" in kinds or kinds & NOT_MAGNITUDE:
             continue
         position, orientation, pixel_mm = (
-            tuple(map(float, values[key] or ()))
-            for key in ("ImagePositionPatient", "ImageOrientationPatient", "PixelSpacing")
+            values.numbers(key) for key in ("ImagePositionPatient", "ImageOrientationPatient", "PixelSpacing")
         )
         if (len(position), len(orientation), len(pixel_mm)) != (3, 6, 2):
             raise NotAScan(f"{path} does not say where its image lies. Export the original series.")
-        tagging = str(hints["Tagging"] or "").upper()
+        check_size(path, size, 1)
+        hints = Attributes(*private_macros(group), behind=private)
+        tagging = (values.text("Tagging") or hints.text("Tagging")).upper()
+        spacing_mm = values["TagSpacingFirstDimension"] or hints["TagSpacingFirstDimension"]
+        angle, acquisition = values.number("TagAngleFirstAxis"), values.number("AcquisitionNumber")
         yield Slice(
             path,
             index,
-            str(header.get("SOPInstanceUID", "")),
+            top.text("SOPInstanceUID"),
             facts,
             size,
             pixel_mm[::-1],
@@ -146,54 +185,27 @@ def _slices(path: Path, header: pydicom.Dataset) -> Iterator[Slice]:
                 index if count > 1 else values.number("InstanceNumber"),
             ),
             (
-                hints.number("TagAngleFirstAxis"),
+                hints.number("TagAngleFirstAxis") if angle is None else angle,
                 values.number("EffectiveEchoTime", "EchoTime"),
                 values.number("StackID"),
                 values.number("TemporalPositionIdentifier"),
-                values.number("AcquisitionNumber"),
+                acquisition,
             ),
             named_tagged or tagging in ("GRID", "LINE"),
-            None if tagging == "NONE" else number_within(hints["TagSpacingFirstDimension"], 2, 50),
+            None if tagging == "NONE" else number_within(spacing_mm, 2, 50),
+            Provenance.of(kinds, acquired, facts.number, acquisition),
+            values.number("CardiacNumberOfImages"),
         )
 
 
-class _Lookup:
-    """An attribute from the first of several data sets that has it."""
-
-    def __init__(self, places: list[pydicom.Dataset]) -> None:
-        self.places = places
-
-    def __getitem__(self, keyword: str) -> Any:
-        tag = pydicom.tag.Tag(keyword)
-        found = (place[tag] for place in self.places if tag in place)
-        return next((element.value for element in found if not element.is_empty), None)
-
-    def number(self, *keywords: str) -> float | None:
-        numbers = (number_within(self[keyword], -1e30, 1e30) for keyword in keywords)
-        return next((number for number in numbers if number is not None), None)
-
-
-def _macros(group: pydicom.Dataset | None) -> list[pydicom.Dataset]:
-    return [] if group is None else [group[name][0] for name in _GROUP_MACROS if group.get(name)]
-
-
-def _private_macros(group: pydicom.Dataset | None) -> list[pydicom.Dataset]:
-    found = [] if group is None else [group[tag] for tag in _PHILIPS_MACROS if tag in group]
-    return [element[0] for element in found if element.VR == "SQ" and element.value]
-
-
-def _words(value: Any) -> set[str]:
-    return {str(word).upper() for word in ([value] if isinstance(value, str) else value or [])}
-
-
-def _series_facts(header: pydicom.Dataset) -> SeriesFacts:
-    number = number_within(header.get("SeriesNumber"), -1e12, 1e12)
-    names = re.findall(r"[^\W_]{2,}", str(header.get("PatientName") or ""))
-    identifiers = [str(header.get(key) or "") for key in ("PatientID", "PatientBirthDate")]
+@lru_cache(maxsize=1)  # the images of a series then share one
+def _series_facts(uid: str, number: float | None, description: str, whose: Examination, study: str) -> SeriesFacts:
     return SeriesFacts(
-        str(header.get("SeriesInstanceUID") or number),
+        uid or str(number),
         None if number is None else int(number),
-        "".join(filter(str.isprintable, str(header.get("SeriesDescription") or header.get("ProtocolName") or ""))),
-        str(header.get("StudyInstanceUID") or ""),
-        frozenset(names + [word for word in identifiers if len(word) > 2]),
+        "".join(filter(str.isprintable, description)),
+        whose.study_uid,
+        whose.private_words,
+        whose,
+        study,
     )

@@ -5,7 +5,7 @@ from __future__ import annotations
 import struct
 import tempfile
 import warnings
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from pathlib import Path
 from typing import BinaryIO
 
@@ -22,8 +22,8 @@ _ITEM = (0xFFFE, 0xE000)
 _IMAGE_STARTS = (b"\xff\xd8\xff", b"\xff\x4f\xff\x51", b"\0\0\0\x0cjP")  # JPEG and JPEG-LS; JPEG 2000, bare and boxed
 
 
-def read_images(path: Path) -> Iterator[np.ndarray]:
-    """Each image as (rows, columns), before rescaling."""
+def read_images(path: Path, wanted: Container[int] | None = None) -> Iterator[np.ndarray]:
+    """Each image, or those with the wanted indices, as (rows, columns): before rescaling, and with air dark."""
     try:
         with path.open("rb") as file:
             with warnings.catch_warnings(action="ignore"):
@@ -31,14 +31,23 @@ def read_images(path: Path) -> Iterator[np.ndarray]:
             syntax = uid.UID(header.file_meta.get("TransferSyntaxUID") or uid.ImplicitVRLittleEndian)
             count, found = int(header.get("NumberOfFrames") or 1), 0
             for content in _stored_images(path, file, header, syntax, count):
+                if wanted is None or found in wanted:
+                    yield _with_air_dark(_decoded(path, header, syntax, content), header)
                 found += 1
-                yield _decoded(path, header, syntax, content)
             if found != count:
                 raise EOFError(f"it has {found} of {count} images")
     except InputError:
         raise
     except Exception as error:  # pydicom raises errors of many kinds on a broken file
         raise damaged(path, error) from error
+
+
+def _with_air_dark(image: np.ndarray, header: pydicom.Dataset) -> np.ndarray:
+    """MONOCHROME1 counts down from black: the top of the stored range or, where that lies far off, of the image."""
+    if header.get("PhotometricInterpretation") != "MONOCHROME1":
+        return image
+    top, low, high = 2 ** (header.BitsStored - header.PixelRepresentation) - 1, int(image.min()), int(image.max())
+    return (top if top - high < (high - low) / 4 else high) - image.astype(np.int64)
 
 
 def _stored_images(path: Path, file: BinaryIO, header: pydicom.Dataset, syntax: uid.UID, count: int) -> Iterator[bytes]:

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Hashable, Iterable, Iterator
-from functools import partial
+from functools import cache, cached_property, partial
 from typing import TypeVar
 
 import numpy as np
 
 from ...core.errors import InputError
 from ...core.geometry import Grid
-from .dicom_header import Slice
+from ...core.study import frame_digest
+from .dicom_header import SAME_LAYOUT, Slice
 from .dicom_pixels import read_images
+from .frame_times import lost_image_warnings
 from .scan import Frame, Scan, check_size, checked_grid
 from .spool import Piece, Spool
 
@@ -24,16 +26,18 @@ _STATE_IT = "Give each series with its own --series, as its files or as FOLDER@S
 class Acquisition:
     """Slices of one orientation and size that belong together."""
 
-    def __init__(self, slices: list[Slice]) -> None:
+    def __init__(self, slices: list[Slice], addition: str = "") -> None:
         self.slices = slices
         self.first = slices[0]
         self.series_numbers = sorted({s.series.number for s in slices if s.series.number is not None})
         self.says_tagged = any(s.says_tagged for s in slices)
-        self.normal = np.cross(self.first.orientation[:3], self.first.orientation[3:])
+        ax, ay, az, bx, by, bz = self.first.orientation
+        self.normal = np.array([ay * bz - az * by, az * bx - ax * bz, ax * by - ay * bx])
         self.places = self._by_place()
         self.frame_count = max(map(len, self.places))
         number = str(self.series_numbers[0]) if self.series_numbers else "unnumbered"
         self.name = f"{number} ({self.first.series.description})" if self.first.series.description else number
+        self.name += addition
         self.label = f"'{self.name}' ({self.first.file}, ...)"
 
     def _by_place(self) -> list[list[Slice]]:
@@ -50,6 +54,26 @@ class Acquisition:
     def repeats_a_trigger(self) -> bool:
         return any(map(_repeats_a_trigger, self.places))
 
+    @cached_property
+    def rough_grid(self) -> Grid:
+        """From the first slice to the last, whether or not they make a stack."""
+        reach_mm = self.normal @ np.subtract(self.places[-1][0].position_mm, self.places[0][0].position_mm)
+        step_mm = reach_mm / (len(self.places) - 1) if len(self.places) > 1 else self.first.thickness_mm or 1
+        return Grid((*self.first.size, len(self.places)), self._affine(self.normal * step_mm))
+
+    def image(self, place: int, frame: int) -> np.ndarray:
+        """One slice of a frame, as (i, j, 1), without reading the rest."""
+        images = self.places[place]
+        in_order = _time_order(images) or sorted(images, key=lambda one: one.trigger_ms or 0)
+        return _read(in_order[min(frame, len(images) - 1)])
+
+    def by_slice(self) -> list[Acquisition]:
+        return [
+            Acquisition(part.slices, f" slice {number}")
+            for number, place in enumerate(self.places, 1)
+            for part in _split_variants(Acquisition(place))
+        ]
+
     def scan(self) -> Scan:
         check_size(self.label, (*self.first.size, len(self.places)), self.frame_count)
         for place in self.places:
@@ -60,21 +84,28 @@ class Acquisition:
                 )
         grid = self._grid()
         places = [self._in_time_order(place) for place in self.places]
-        spool = Spool(grid.shape, partial(_pieces, places))
+        files = tuple(dict.fromkeys(s.file for frame in zip(*places, strict=True) for s in frame))
+        if len(places) == 1 and len(files) == self.frame_count:
+            readers = [partial(_read, one) for one in places[0]]
+        else:
+            spool = Spool(grid.shape, partial(_pieces, places))
+            readers = [partial(spool.read, n) for n in range(self.frame_count)]
         times, warnings = self._times_ms(places)
+        counters = [s.other_orders[-1] for s in places[0]] if len(places) == 1 else []
+        warnings += lost_image_warnings(self.name, times, self.first.stated_frames, counters)
         return Scan(
             self.name,
             grid,
-            tuple(
-                Frame(places[0][n].file, partial(spool.read, n), _number(places[0], n), t) for n, t in enumerate(times)
-            ),
-            tuple(dict.fromkeys(s.file for frame in zip(*places, strict=True) for s in frame)),
+            tuple(Frame(places[0][n].file, readers[n], _number(places[0], n), t) for n, t in enumerate(times)),
+            files,
             slice_thickness_mm=self.first.thickness_mm,
             tag_spacing_hint_mm=self.first.tag_spacing_mm,
             says_tagged=self.says_tagged,
             exam=self.first.series.exam,
             patient_words=self.first.series.patient_words,
             warnings=warnings,
+            examination=self.first.series.examination,
+            provenance=places[0][0].provenance,
         )
 
     def _grid(self) -> Grid:
@@ -98,18 +129,17 @@ class Acquisition:
             for one in place:
                 if np.linalg.norm(one.position_mm - positions[0] - number * step) > 2 * tolerance_mm:
                     raise InputError(f"{one.file} is shifted out of the stack of '{self.name}'. {_STATE_IT}")
+        return checked_grid(self.label, (*self.first.size, count), self._affine(step))
+
+    def _affine(self, step: np.ndarray) -> np.ndarray:
         affine = np.eye(4)
         affine[:3, :2] = np.reshape(self.first.orientation, (2, 3)).T * self.first.pixel_mm
-        affine[:3, 2], affine[:3, 3] = step, positions[0]
-        return checked_grid(self.label, (*self.first.size, count), affine)
+        affine[:3, 2], affine[:3, 3] = step, self.places[0][0].position_mm
+        return affine
 
     def _in_time_order(self, place: list[Slice]) -> list[Slice]:
-        if not _repeats_a_trigger(place):
-            for keys in zip(*((s.trigger_ms, *s.other_orders) for s in place), strict=True):
-                if None not in keys and len(set(keys)) == len(place):
-                    return [place[n] for n in np.argsort(keys)]
-        if len(place) == 1:
-            return place
+        if in_order := _time_order(place):
+            return in_order
         raise InputError(
             f"{self.label} has several images of one slice at one time, so its frames cannot be put in order. It may "
             f"hold two tag directions, or copies. {_STATE_IT}"
@@ -127,15 +157,72 @@ class Acquisition:
 
 
 def find_acquisitions(slices: Iterable[Slice]) -> list[Acquisition]:
-    # Exports overlap, and bring the same image twice.
-    unique = {(s.instance_uid or s.file, s.series.uid, s.position_mm, s.trigger_ms, s.other_orders): s for s in slices}
+    return sorted((whole for whole, _ in stacked(find_cines(slices))), key=_order)
+
+
+def find_cines(slices: Iterable[Slice]) -> list[Acquisition]:
+    """The frames of each slice or stack. Slices that are series of their own stay apart."""
     found = [
         part
-        for series in _grouped(unique.values(), lambda s: s.series.uid)
+        for series in _grouped(_without_doubles(slices), lambda s: (*_examination(s), s.series.uid, s.series.number))
         for alike in _by_plane(series, lambda s: s)
         for part in _split_variants(Acquisition(alike))
     ]
-    return sorted(_joined(found), key=lambda a: (a.series_numbers, a.name, a.first.orientation))
+    cines = [one for one in found if one.frame_count > 1]
+    # Some scanners make a series of each frame, and some anonymisers of each image.
+    stills = [one for one in found if one.frame_count == 1]
+    for kin in _grouped(stills, lambda a: _examination(a.first)):
+        for alike in _by_plane(kin, lambda a: a.first):
+            for namesakes in _grouped(alike, _description_without_numbers):
+                cines += _frames_joined(namesakes)
+    return sorted(cines, key=_order)
+
+
+def stacked(cines: list[Acquisition]) -> Iterator[tuple[Acquisition, list[Acquisition]]]:
+    """Some scanners make a series of each slice. Gives each stack with its parts; what joins none is its own part."""
+    for kin in _grouped(cines, lambda a: (*_examination(a.first), a.frame_count)):
+        for alike in _by_plane(kin, lambda a: a.first):
+            for namesakes in _grouped(alike, _description_without_numbers):
+                groups = [namesakes] if _are_a_stack(namesakes) else _grouped(namesakes, _description)
+                for parts in groups:
+                    yield from [(_merged(parts), parts)] if _are_a_stack(parts) else [(one, [one]) for one in parts]
+
+
+def _order(one: Acquisition) -> tuple:
+    return one.series_numbers, one.name, one.first.orientation
+
+
+def _examination(one: Slice) -> tuple[str, ...]:
+    return one.series.exam, *one.series.examination.key
+
+
+def _description(one: Acquisition) -> str:
+    return one.first.series.description
+
+
+def _description_without_numbers(one: Acquisition) -> str:
+    return re.sub(r"\d+", "", _description(one))
+
+
+def _without_doubles(slices: Iterable[Slice]) -> Iterator[Slice]:
+    """Exports overlap, and bring the same image twice. After an anonymiser, only the pixels can tell."""
+    for alike in _grouped(slices, lambda s: (s.series, s.position_mm, s.orientation, s.trigger_ms, s.other_orders)):
+        yield from alike if len(alike) == 1 else {_content(one): one for one in alike}.values()
+
+
+def _content(one: Slice) -> Hashable:
+    try:
+        return frame_digest(_read(one))
+    except InputError:
+        return one.instance_uid or one.file
+
+
+def _time_order(place: list[Slice]) -> list[Slice] | None:
+    if not _repeats_a_trigger(place):
+        for keys in zip(*((s.trigger_ms, *s.other_orders) for s in place), strict=True):
+            if None not in keys and len(set(keys)) == len(place):
+                return [place[n] for n in np.argsort(keys)]
+    return place if len(place) == 1 else None
 
 
 def _repeats_a_trigger(place: list[Slice]) -> bool:
@@ -152,43 +239,47 @@ def _split_variants(whole: Acquisition) -> list[Acquisition]:
     return [whole]
 
 
-def _joined(acquisitions: list[Acquisition]) -> Iterator[Acquisition]:
-    """Some scanners make a series of each slice, or of each frame."""
-    for kin in _grouped(acquisitions, lambda a: (a.first.series.exam, a.frame_count)):
-        for alike in _by_plane(kin, lambda a: a.first):
-            for namesakes in _grouped(alike, lambda a: re.sub(r"\d+", "", a.first.series.description)):
-                if whole := _as_one(namesakes):
-                    yield whole
-                    continue
-                for same_name in _grouped(namesakes, lambda a: a.first.series.description):
-                    whole = _as_one(same_name)
-                    yield from [whole] if whole else same_name
+def _frames_joined(stills: list[Acquisition]) -> Iterator[Acquisition]:
+    if _are_frames(stills):
+        yield _merged(stills)
+        return
+    for same_name in _grouped(stills, _description):
+        if _are_frames(same_name):
+            yield _merged(same_name)
+            continue
+        for same_number in _grouped(same_name, lambda a: a.first.series.number):
+            yield from _split_variants(_merged(same_number))
 
 
-def _as_one(parts: list[Acquisition]) -> Acquisition | None:
-    whole = Acquisition([s for part in parts for s in part.slices]) if len(parts) > 1 else parts[0]
+def _are_frames(stills: list[Acquisition]) -> bool:
+    whole = _merged(stills)
+    triggers = [[one.trigger_ms for one in place] for place in whole.places]
+    return whole.frame_count > 1 and all(None not in own and len(set(own)) == len(own) for own in triggers)
+
+
+def _are_a_stack(parts: list[Acquisition]) -> bool:
+    if len(parts) == 1 or any(len(part.places) > 1 for part in parts):
+        return False
     # Two tag directions of one slice may lie a hair apart, and are no stack.
-    gaps_mm = np.diff([whole.normal @ place[0].position_mm for place in whole.places])
-    side_by_side = bool((gaps_mm > 0.4 * (whole.first.thickness_mm or 1)).all())
-    are_slices = side_by_side and len(whole.places) == len(parts) and all(len(part.places) == 1 for part in parts)
-    triggers = {part.first.trigger_ms for part in parts} - {None}
-    are_frames = parts[0].frame_count == 1 and len(triggers) == len(parts) == whole.frame_count
-    return whole if are_slices or are_frames else None
+    gaps_mm = np.diff(sorted(parts[0].normal @ part.first.position_mm for part in parts))
+    return bool((gaps_mm > 0.4 * (parts[0].first.thickness_mm or 1)).all())
+
+
+def _merged(parts: list[Acquisition]) -> Acquisition:
+    return Acquisition([s for part in parts for s in part.slices]) if len(parts) > 1 else parts[0]
 
 
 def _by_plane(items: list[Item], slice_of: Callable[[Item], Slice]) -> list[list[Item]]:
     known: list[tuple[float, ...]] = []
 
-    def plane(item: Item) -> int:
-        one = slice_of(item)
-        values = (*one.size, *one.pixel_mm, *one.orientation)
-        for number, other in enumerate(known):
-            if all(abs(a - b) < 1e-3 for a, b in zip(values, other, strict=True)):
-                return number
+    @cache
+    def plane(values: tuple[float, ...]) -> int:
+        if known and (alike := np.flatnonzero(np.abs(np.subtract(known, values)).max(axis=1) < SAME_LAYOUT)).size:
+            return int(alike[0])
         known.append(values)
         return len(known) - 1
 
-    return _grouped(items, plane)
+    return _grouped(items, lambda item: plane(slice_of(item).layout))
 
 
 def _grouped(items: Iterable[Item], key: Callable[[Item], Hashable]) -> list[list[Item]]:
@@ -206,7 +297,11 @@ def _pieces(places: list[list[Slice]]) -> Iterator[Piece]:
     wanted = [(one, frame, k) for k, place in enumerate(places) for frame, one in enumerate(place)]
     for in_file in _grouped(wanted, lambda entry: entry[0].file):
         by_index = {entry[0].index_in_file: entry for entry in in_file}
-        for index, image in enumerate(read_images(in_file[0][0].file)):
-            if index in by_index:
-                one, frame, k = by_index[index]
-                yield frame, k * image.size, image * one.slope + one.intercept
+        for index, image in zip(sorted(by_index), read_images(in_file[0][0].file, by_index), strict=True):
+            one, frame, k = by_index[index]
+            yield frame, k * image.size, image * one.slope + one.intercept
+
+
+def _read(one: Slice) -> np.ndarray:
+    image = next(read_images(one.file, [one.index_in_file]))
+    return (image * one.slope + one.intercept).astype(np.float32).T[..., None]

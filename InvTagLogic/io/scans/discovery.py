@@ -8,23 +8,14 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from ...core.errors import InputError
+from ..exam_layout import EXAM_INFO
 from ..result_layout import listed_files, read_info
-from ..volumes import volume_suffix
+from ..volumes import readable_suffix
 from .dicom_header import Slice, is_dicom, read_slices
 from .file_names import natural_key
-from .metaimage import open_metaimage
-from .nifti import open_nifti
-from .nrrd_file import open_nrrd
 from .scan import NotAScan, Scan
+from .volume_file import header_file, is_volume_file, open_volume
 
-_OPENERS = {
-    ".nii": open_nifti,
-    ".nii.gz": open_nifti,
-    ".nrrd": open_nrrd,
-    ".nhdr": open_nrrd,
-    ".mha": open_metaimage,
-    ".mhd": open_metaimage,
-}
 _SYSTEM_FOLDERS = ("__MACOSX", "$RECYCLE.BIN", "System Volume Information", "@eaDir")
 _COMPANIONS = (".json", ".raw", ".zraw", ".raw.gz")
 
@@ -37,20 +28,24 @@ class Findings:
     """Each file that is no scan, and a sentence that says so."""
     rank: dict[Path, int] = field(default_factory=dict)
     """For each file, which of the given paths led to it."""
+    unreadable: dict[Path, InputError] = field(default_factory=dict)
 
 
-def survey(paths: list[Path]) -> Findings:
+def survey(paths: list[Path], tolerant: bool = False) -> Findings:
+    """A damaged file is refused, or if `tolerant` only listed."""
     found = Findings()
     seen: set[str] = set()
     for rank, path in enumerate(paths):
         if not path.exists():
             raise InputError(f"{path} does not exist. Check the path.")
         try:
-            for file in _files_in(path, set()) if path.is_dir() else [path]:
+            for file in map(header_file, _files_in(path, set()) if path.is_dir() else [path]):
                 if (real := os.path.realpath(file)) not in seen:
                     seen.add(real)
                     found.rank[file] = rank
                     _read_header(file, found)
+                    if found.unreadable and not tolerant:
+                        raise found.unreadable[file]
         except OSError as error:
             raise InputError(
                 f"{error.filename} cannot be read ({error.strerror}). Correct that, or move it."
@@ -64,27 +59,30 @@ def _files_in(folder: Path, visited: set[Path]) -> Iterator[Path]:
     visited.add(folder.resolve())
     results = {folder / name for name in listed_files(read_info(folder))}
     results |= {file.parent for file in results if file.parent != folder}
+    if results and (folder.parent / EXAM_INFO).is_file():  # a plane's folder also holds its wall
+        return
     for entry in sorted(folder.iterdir(), key=lambda entry: natural_key(entry.name)):
         if entry.name.startswith(".") or entry.name in _SYSTEM_FOLDERS or entry in results:
             continue
         if entry.is_dir():
             yield from _files_in(entry, visited)
-        elif entry.is_file() or volume_suffix(entry):
+        elif entry.is_file() or readable_suffix(entry):
             yield entry
 
 
 def _read_header(file: Path, found: Findings) -> None:
-    suffix = volume_suffix(file)
     if file.name.startswith("._") or file.name.lower().endswith(_COMPANIONS):
         return
-    if file.stat().st_size == 0 and (suffix or is_dicom(file)):
-        raise InputError(f"{file} is empty. Copy or export it again.")
     try:
-        if suffix:
-            found.volumes[file] = _OPENERS[suffix](file)
+        if file.stat().st_size == 0 and (is_volume_file(file) or is_dicom(file)):
+            raise InputError(f"{file} is empty. Copy or export it again.")
+        if is_volume_file(file):
+            found.volumes[file] = open_volume(file)
         elif is_dicom(file):
             found.slices += read_slices(file)
         else:
             raise NotAScan(f"{file} is not DICOM, NIfTI, NRRD or MetaImage. Unpack or convert it if it is a scan.")
     except NotAScan as reason:
         found.passed_over[file] = str(reason)
+    except InputError as error:
+        found.unreadable[file] = error.with_traceback(None)

@@ -8,12 +8,16 @@ import numpy as np
 import SimpleITK as sitk
 
 from ..volumes import itk_grid, name_for_itk, volume_stem
-from .scan import NotAScan, Scan, check_size, checked_grid, damaged
+from .scan import NotAScan, Scan, check_size, checked_grid, damaged, decimal_commas, no_position_warning
 from .voxel_block import VoxelBlock
 
+_GEOMETRY = ("ElementSpacing", "ElementSize", "Offset", "Position", "Origin", "TransformMatrix", "Orientation")
 
-def open_metaimage(path: Path) -> Scan:
+
+def open_metaimage(path: Path, for_labels: bool = False) -> Scan:
     fields, header_bytes = _layout(path)
+    if any("," in fields.get(key, "") for key in _GEOMETRY):  # ITK would stop reading at the comma
+        raise decimal_commas(path)
     reader = sitk.ImageFileReader()
     reader.SetImageIO("MetaImageIO")
     try:
@@ -36,9 +40,11 @@ def open_metaimage(path: Path) -> Scan:
         count,
         "zlib" if _is_true(fields.get("CompressedData", "")) else "raw",
         start=int(float(fields.get("HeaderSize", 0))) or (header_bytes if attached else 0),
+        keeps_type=for_labels,
     )
-    grid = checked_grid(path, grid.shape, grid.affine)
-    return Scan(volume_stem(path), grid, block.frames(path, [None] * count), (path,))
+    grid = checked_grid(path, grid.shape, grid.affine, for_labels)
+    warnings = () if any(key in fields for key in _GEOMETRY[2:]) else (no_position_warning(path),)
+    return Scan(volume_stem(path), grid, block.frames(path, [None] * count), (path,), warnings=warnings)
 
 
 def _layout(path: Path) -> tuple[dict[str, str], int]:

@@ -11,7 +11,16 @@ import numpy as np
 
 from ...core.errors import InputError
 from ..volumes import volume_stem
-from .scan import NotAScan, Scan, check_size, checked_grid, damaged, no_position_warning, rising_times_ms
+from .scan import (
+    NotAScan,
+    Scan,
+    check_size,
+    checked_grid,
+    damaged,
+    decimal_commas,
+    no_position_warning,
+    rising_times_ms,
+)
 from .voxel_block import VoxelBlock
 
 _ENCODINGS = {"raw": "raw", "gzip": "gzip", "gz": "gzip", "bzip2": "bzip2", "bz2": "bzip2"}
@@ -21,21 +30,25 @@ _SIGNS_TO_LPS = {"ras": (-1, -1, 1), "las": (1, -1, 1), "lps": (1, 1, 1)}
 _MM_PER_UNIT = {"m": 1000.0, "cm": 10.0, "um": 0.001, "microns": 0.001}
 _MS_PER_UNIT = {"ms": 1.0, "s": 1000.0}
 _SPATIAL_KINDS = ("domain", "space", "???", "none")
+_DECIMAL_COMMAS = re.compile(rb"(?m)^spacings:.*,|^space (directions|origin):[^.\n]*\((?:[^,()]*,){4}")
 
 
-def open_nrrd(path: Path) -> Scan:
+def open_nrrd(path: Path, for_labels: bool = False) -> Scan:
     try:
         with path.open("rb") as file:
+            if _DECIMAL_COMMAS.search(file.read(1 << 14).partition(b"\n\n")[0]):
+                raise decimal_commas(path)
+            file.seek(0)
             header = nrrd.read_header(file)
             header_bytes = file.tell()
-        return _scan(path, header, header_bytes)
+        return _scan(path, header, header_bytes, for_labels)
     except InputError:
         raise
     except (nrrd.NRRDError, LookupError, ValueError, TypeError, OverflowError, StopIteration) as error:
         raise damaged(path, f"its NRRD header cannot be read: {error}") from error
 
 
-def _scan(path: Path, header: dict[str, Any], header_bytes: int) -> Scan:
+def _scan(path: Path, header: dict[str, Any], header_bytes: int, for_labels: bool) -> Scan:
     sizes = [int(size) for size in header["sizes"]]
     frame_axis = _frame_axis(path, header)
     spatial = [axis for axis in range(len(sizes)) if axis != frame_axis]
@@ -56,10 +69,11 @@ def _scan(path: Path, header: dict[str, Any], header_bytes: int) -> Scan:
         start=-1 if skip < 0 else 0 if data_file else header_bytes,
         skip=max(skip, 0),
         interleaved=frame_axis == 0,
+        keeps_type=for_labels,
     )
     return Scan(
         re.sub(r"(?i)\.seq$", "", volume_stem(path)),
-        checked_grid(path, shape, _affine(header, spatial)),
+        checked_grid(path, shape, _affine(header, spatial), for_labels),
         block.frames(path, _times_ms(header, frame_axis, count)),
         (path,),
         warnings=() if "space directions" in header else (no_position_warning(path),),

@@ -7,7 +7,7 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,6 +23,54 @@ _MAX_SKEW = 1e-3
 
 class NotAScan(InputError):
     """A sound file of another kind. In a folder it is passed over."""
+
+
+class Examination(NamedTuple):
+    """Whose images these are, as far as a header says."""
+
+    patient_id: str = ""
+    patient_name: str = ""
+    birth_date: str = ""
+    sex: str = ""
+    study_uid: str = ""
+    study_date: str = ""
+
+    @property
+    def patient(self) -> tuple[str, ...]:
+        name = " ".join(re.findall(r"[^\W_]+", self.patient_name.casefold()))
+        return self.patient_id.casefold(), name, self.birth_date, self.sex
+
+    @property
+    def key(self) -> tuple[str, ...]:
+        return *self.patient, self.study_uid, self.study_date
+
+    @property
+    def private_words(self) -> frozenset[str]:
+        names = re.findall(r"[^\W_]{2,}", self.patient_name)
+        return frozenset(names + [word for word in (self.patient_id, self.birth_date) if len(word) > 2])
+
+    def is_other_patient(self, other: Examination) -> bool:
+        return any(a and b and a != b for a, b in zip(self.patient, other.patient, strict=True))
+
+
+class Provenance(NamedTuple):
+    """What decides between two series of the same place."""
+
+    is_original: bool = True
+    acquired: str = ""
+    """Date and time, as they sort."""
+    is_corrected: bool = False
+    """For the gradients' distortion."""
+    series_number: float = 0
+    acquisition_number: float = 0
+
+    @staticmethod
+    def of(image_type: set[str], acquired: str, series: float | None, acquisition: float | None) -> Provenance:
+        is_corrected = bool(image_type & {"DIS2D", "DIS3D"})
+        return Provenance("DERIVED" not in image_type, acquired, is_corrected, series or 0, acquisition or 0)
+
+
+NOBODY, UNKNOWN_PROVENANCE = Examination(), Provenance()
 
 
 @dataclass(frozen=True)
@@ -54,6 +102,8 @@ class Scan:
     frame_numbers: tuple[int, ...] | None = None
     """As the file names count them."""
     warnings: tuple[str, ...] = ()
+    examination: Examination = NOBODY
+    provenance: Provenance = UNKNOWN_PROVENANCE
 
     @property
     def label(self) -> str:
@@ -64,6 +114,10 @@ def damaged(path: Path, cause: object) -> InputError:
     # Libraries quote the bytes that they stumbled over.
     words = "".join(letter if letter.isprintable() else " " for letter in str(cause)[:160]).strip(" .")
     return InputError(f"{path} is damaged or cut short ({words}). Copy or export it again.")
+
+
+def decimal_commas(path: Path) -> InputError:
+    return InputError(f"{path} has decimal commas in the numbers of its header. Export it again with decimal points.")
 
 
 def check_size(source: object, shape: Sequence[int], frames: int) -> None:
@@ -79,17 +133,19 @@ def check_size(source: object, shape: Sequence[int], frames: int) -> None:
         raise InputError(f"{source} claims {frames} frames, and the limit is {MAX_FRAMES}. Export fewer.")
 
 
-def checked_grid(source: object, shape: Sequence[int], affine: np.ndarray) -> Grid:
-    """The grid of a header, with the rounding errors of its right angles taken out."""
+def checked_grid(source: object, shape: Sequence[int], affine: np.ndarray, for_labels: bool = False) -> Grid:
+    """The grid of a header, with the rounding errors of its right angles taken out. Labels may be tiny, or sheared."""
     grid = Grid(tuple(int(n) for n in shape), np.asarray(affine, float))
     if not np.isfinite(grid.affine).all() or grid.spacing_mm.min() < 1e-6:
         raise InputError(f"{source} gives no usable voxel size or position. Export it again.")
     extent_mm = float((grid.spacing_mm * grid.shape).max())
-    if not _MIN_EXTENT_MM <= extent_mm <= MAX_EXTENT_MM:
+    if extent_mm > MAX_EXTENT_MM or (extent_mm < _MIN_EXTENT_MM and not for_labels):
         raise InputError(
             f"{source} claims to be {extent_mm:.3g} mm across, and the limits are {_MIN_EXTENT_MM} and "
             f"{MAX_EXTENT_MM} mm. Correct the voxel size or its unit in the header."
         )
+    if for_labels and abs(np.linalg.det(grid.axes)) > _MAX_SKEW:
+        return grid
     axes = grid.axes
     if grid.shape.count(1) == 1:  # a lone slice has no third direction to get wrong
         thin = grid.shape.index(1)
@@ -108,7 +164,8 @@ def checked_grid(source: object, shape: Sequence[int], affine: np.ndarray) -> Gr
 def number_within(value: Any, low: float, high: float) -> float | None:
     """Headers hold empty strings, text and absurd values where a number should be."""
     try:
-        return float(value) if low <= float(value) <= high else None
+        number = float(value.replace(",", ".") if isinstance(value, str) else value)
+        return number if low <= number <= high else None
     except (TypeError, ValueError):
         return None
 
@@ -123,7 +180,13 @@ def rising_times_ms(values: Any, count: int, unit_ms: float = 1.0) -> list[float
 
 
 def speaks_of_tags(*texts: object) -> bool:
-    return any(re.search(r"(?<![a-z])(?i:tag)|Tag|TAG|(?i:tagg|spamm|dante)", str(text)) for text in texts)
+    """The series' own description comes first, and a denial there prevails: a protocol may name a whole exam."""
+    for text in map(str, texts):
+        if re.search(r"(?i)(?<![a-z])(un|non?|not|without|w/o)[-_ ]?tag|tag(s|ging)?[-_ ]?(off|free|less)", text):
+            return False
+        if re.search(r"(?<![a-z])(?i:tag)|Tag|TAG|(?i:tagg|spamm|dante)", text):
+            return True
+    return False
 
 
 def no_position_warning(path: Path) -> str:

@@ -51,6 +51,11 @@ UNPACKERS: dict[str, Callable[[Any], Any]] = {
 }
 
 
+def gzip_or_raw(path: Path) -> str:
+    with path.open("rb") as file:  # browsers unpack files and keep their names
+        return "gzip" if file.read(3) == b"\x1f\x8b\x08" else "raw"
+
+
 @dataclass(frozen=True)
 class VoxelBlock:
     path: Path
@@ -66,6 +71,8 @@ class VoxelBlock:
     """Whether the frame number varies fastest."""
     slope: float = 1.0
     intercept: float = 0.0
+    keeps_type: bool = False
+    """For labels, since float32 cannot tell large ones apart. Holds for a file of one frame."""
 
     def frames(self, header_file: Path, times_ms: Sequence[float | None]) -> tuple[Frame, ...]:
         self._check_length()
@@ -112,7 +119,9 @@ class VoxelBlock:
                 else:
                     file.seek(self.start)
                 stream = UNPACKERS[self.encoding](file)
-                stream.read(self.skip)
+                for done in range(0, self.skip, _CHUNK_VOXELS):
+                    if not stream.read(min(_CHUNK_VOXELS, self.skip - done)):
+                        break
                 yield stream
                 stream.read(1)  # the checksum is tested only at the end
         except (OSError, EOFError, zlib.error) as error:
@@ -126,4 +135,5 @@ class VoxelBlock:
             values = np.abs(stored) if self.dtype.kind == "c" else stored
             if (self.slope, self.intercept) != (1, 0):
                 values = values * np.float64(self.slope) + self.intercept
-            return values.astype(np.float32, copy=False)
+            keeps_type = self.keeps_type and values is stored
+            return values.astype(self.dtype.newbyteorder("=") if keeps_type else np.float32, copy=False)

@@ -17,7 +17,8 @@ import torch
 from distributed import Client, LocalCluster
 
 from InvTagLogic import load_result
-from InvTagLogic.cli.cohort import cluster, gpus
+from InvTagLogic.cli import gpus
+from InvTagLogic.cli.cohort import cluster
 from InvTagLogic.cli.main import main
 
 from .runs import QUICK, motion_difference_mm, stages_in

@@ -131,7 +131,7 @@ def test_without_trigger_times_the_order_is_the_stored_one(tmp_path):
 def test_two_directions_that_nothing_tells_apart_are_refused(tmp_path):
     for series in range(2):
         shifted = {"each": lambda k, t, series=series: {"InstanceNumber": 100 * series + 10 * k + t}}
-        write_classic(tmp_path / str(series), series, THIN, SeriesInstanceUID="1.2.5", **shifted)
+        write_classic(tmp_path / str(series), series, THIN, SeriesInstanceUID="1.2.5", SeriesNumber=5, **shifted)
     with pytest.raises(InputError, match="several images of one slice at one time"):
         load_study(tmp_path)
 

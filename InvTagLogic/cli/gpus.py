@@ -13,7 +13,7 @@ from pathlib import Path
 import torch
 from filelock import FileLock, Timeout
 
-from ...devices import choose_device
+from ..devices import choose_device
 
 _POLL_S = 0.2
 

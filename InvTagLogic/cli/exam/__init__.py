@@ -1,0 +1,1 @@
+"""The parts of `invtag reconstruct` that run the planes of an exam."""
