@@ -1,1 +1,1 @@
-"""Strain of the left ventricle's wall in short-axis slices."""
+"""The wall of the left ventricle, its strain, and the numbers that a cardiologist reads."""

@@ -15,6 +15,12 @@ from ...core.geometry import Volume
 
 SAME_SLICE_MM = 2.0
 """Contours whose planes are closer than this belong together."""
+SPOKES, LAYERS = 72, 7
+ANGLES_DEG = (np.arange(SPOKES) + 0.5) * 360 / SPOKES
+DEPTHS = (np.arange(LAYERS) + 0.5) / LAYERS
+"""Of the layers, from 0 at the endocardium to 1 at the epicardium."""
+STEP_MM = 0.5
+"""Half the length of the fibres whose stretch is measured."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +50,20 @@ class Ring:
         if (outer <= inner).any():
             raise InputError("The endocardium does not lie inside the epicardium all round. Swap or redraw them.")
         return inner, outer
+
+    def borders_mm(self, right: np.ndarray, up: np.ndarray) -> np.ndarray:
+        """(2, spokes, 3): the inner and the outer end of each spoke."""
+        angles = np.radians(ANGLES_DEG)
+        outwards = np.outer(np.cos(angles), right) + np.outer(np.sin(angles), up)
+        return self.centre_mm + np.array(self.radii_mm(right, up, angles))[..., None] * outwards
+
+    def points(self, right: np.ndarray, up: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Points across the wall (spokes, layers, 3), their layer's unit tangent, and the area that each stands for."""
+        inner, outer = self.borders_mm(right, up)[:, :, None]
+        points = inner + DEPTHS[:, None] * (outer - inner)
+        tangents = np.roll(points, -1, 0) - np.roll(points, 1, 0)
+        areas = np.linalg.norm(points - self.centre_mm, axis=-1) * np.linalg.norm(outer - inner, axis=-1)
+        return points, tangents / np.linalg.norm(tangents, axis=-1, keepdims=True), areas
 
 
 @dataclass(frozen=True, eq=False)

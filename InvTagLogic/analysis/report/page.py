@@ -3,21 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from pathlib import Path, PurePath
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
-from ...core.errors import InputError
 from ...core.study import Study
-from ...io.atomic import write_text
 from ..regions import DISPLACEMENT, RegionRow
 from ..strain import MEASURES
 from ..strain_maps import StrainMaps
 from . import charts
 from .images import data_uri
 from .pictures import Pictures
+from .templating import render, replace_section
 
 if TYPE_CHECKING:
     from ..cardiac.strain import CardiacStrain
@@ -43,7 +41,7 @@ def render_report(strain: StrainMaps, study: Study | None) -> str:
     }
     fading = {name: [f["contrast"] for f in s["fading"]] for name, s in zip(names, info["series"], strict=True)}
     residual = {name: [c["series"][n]["residual_to_noise"] for c in checks] for n, name in enumerate(names)}
-    return _render(
+    return render(
         "page.html",
         info=info,
         names=names,
@@ -83,7 +81,7 @@ def add_regions(report: Path | str, rows: Sequence[RegionRow]) -> None:
         for name, figure in plotted
     ]
     peaks = [(frames[0], max(frames, key=lambda row: np.nan_to_num(row.mean, nan=-1))) for frames in strain.values()]
-    _replace_section(Path(report), "regions", _render("regions.html", charts=region_charts, peaks=peaks))
+    replace_section(Path(report), "regions", render("regions.html", charts=region_charts, peaks=peaks))
 
 
 def add_cardiac(report: Path | str, strain: CardiacStrain) -> None:
@@ -93,7 +91,7 @@ def add_cardiac(report: Path | str, strain: CardiacStrain) -> None:
 
     segments = {row.segment: [r for r in strain.rows if r.aha == row.aha] for row in strain.rows if row.frame == 0}
     times_ms, measures = _times_ms(segments["global"]), ("circumferential", "radial", "rotation_deg")
-    section = _render(
+    section = render(
         "cardiac.html",
         strain=strain,
         bullseyes={CARDIAC_MEASURES[name]: data_uri(bullseye_png(strain, name), "png") for name in measures},
@@ -106,45 +104,7 @@ def add_cardiac(report: Path | str, strain: CardiacStrain) -> None:
             for name in measures
         ],
     )
-    _replace_section(Path(report), "cardiac", section)
-
-
-def _replace_section(report: Path, name: str, section: str) -> None:
-    start, end = f"<!--{name}-->", f"<!--/{name}-->"
-    try:
-        before, _, rest = report.read_bytes().decode("utf-8", "replace").partition(start)
-        _, found, after = rest.partition(end)
-        if not found:
-            raise InputError(f"{report} is not a report of InvTag. Write it again with `invtag report`.")
-        write_text(before + start + section + end + after, report)
-    except OSError as error:
-        raise InputError(f"{report} cannot be updated ({error.strerror}). Check the file and its folder.") from error
-
-
-def _render(template: str, **values: Any) -> str:
-    environment = Environment(
-        loader=FileSystemLoader(Path(__file__).with_name("templates")),
-        autoescape=True,
-        undefined=StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-        finalize=_without_folder,
-    )
-    environment.filters["figure"] = _figure
-    environment.globals["box"] = charts.LEFT, charts.RIGHT, charts.TOP, charts.BOTTOM
-    # As ASCII, the page survives any encoding, and a file name that is not valid Unicode.
-    return environment.get_template(template).render(values).encode("ascii", "xmlcharrefreplace").decode()
-
-
-def _without_folder(value: object) -> object:
-    """People share reports, and a path can name a patient."""
-    return value.name if isinstance(value, PurePath) else value
-
-
-def _figure(value: object, digits: int = 2) -> str:
-    if not isinstance(value, int | float | np.number) or not np.isfinite(value):
-        return "–"
-    return f"{value:z.{digits}f}".replace("-", "−")
+    replace_section(Path(report), "cardiac", section)
 
 
 def _psf_chart(name: str, series: dict[str, Any]) -> charts.Chart:

@@ -11,7 +11,7 @@ function show() {
   const frame = slider.valueAsNumber;
   for (const image of all("[data-picture]")) image.src = pictures[image.dataset.picture][frame];
   for (const label of all(".frame-name")) label.textContent = names[frame];
-  for (const cursor of all(".cursor")) {
+  for (const cursor of all(".cursor:not(.heart *)")) {
     cursor.setAttribute("transform", `translate(${cursor.dataset.xs.split(" ")[frame]})`);
   }
   for (const image of all(".lines")) image.hidden = !lines.checked;
