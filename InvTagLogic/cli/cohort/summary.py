@@ -46,6 +46,8 @@ class Row(NamedTuple):
 
 def result_row(folder: Path, failure: str | None = None) -> Row:
     """An exam's row has the worst or highest of its finished planes, also where others failed."""
+    from ...analysis.cardiac.folder import global_numbers
+
     infos = [] if failure and not _has_failed_planes(folder) else list(_results(folder).values())
     if not infos:
         return Row(folder.name, FAILED, message=failure or "")
@@ -54,6 +56,10 @@ def result_row(folder: Path, failure: str | None = None) -> Row:
     means = [(value or 0.0, -frame) for strain in strains for frame, value in enumerate(strain.get("mean", []))]
     highs = [value or 0.0 for strain in strains for value in strain.get("p95", [])]
     warnings = [*(read_exam(folder).warnings if is_exam(folder) else ()), *(w for i in infos for w in i["warnings"])]
+    try:
+        numbers = global_numbers(folder)
+    except InputError as error:  # such as a wall that was saved wrongly
+        numbers, warnings = {}, [*warnings, str(error)]
     return Row(
         folder.name,
         FAILED if failure else "complete",
@@ -67,6 +73,7 @@ def result_row(folder: Path, failure: str | None = None) -> Row:
         sum(info.get("seconds", 0) for info in infos),
         " ".join([failure or "", outcome_sentence(folder), *dict.fromkeys(warnings)]).strip(),
         len(infos),
+        **numbers,
     )
 
 

@@ -148,10 +148,13 @@ class _Run:
             self._ended(task.name, event["failure"], "is done")
 
     def finish(self, device: str) -> None:
+        from ...analysis.report.exam import write_exam_report
+
         failed = [plane for plane in self._record.planes if plane.status == FAILED]
         self._record.status = FAILED if failed else COMPLETE
         write_exam(self._record, self._out)
         self._output(Progress("Writing the report", _PLANES_SHARE, device))
+        write_exam_report(self._out)
         self._output(Progress("Done", 1.0, device))
         if failed:
             causes = " ".join(f"{plane.name}: {plane.message}" for plane in failed)
