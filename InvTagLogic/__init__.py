@@ -4,12 +4,14 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from . import moved
+from .hardware import own_packages
 
 if TYPE_CHECKING:
     from .io.loading import load_exam, load_study
     from .io.result_folder import load_result
     from .pipeline import reconstruct
 
+own_packages.activate()  # here, so that the processes which a worker starts have them too
 moved.install()
 
 __version__ = "0.1.0"

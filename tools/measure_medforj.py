@@ -17,6 +17,7 @@ from InvTagLogic.priors.medforj_network import build_network
 
 if __name__ == "__main__":
     shape = [int(side) for side in sys.argv[1:]] or [192, 224, 192]
+    torch.manual_seed(0)
     with TemporaryDirectory() as folder:
         weights = {name: 0.02 * torch.randn_like(tensor) for name, tensor in build_network().state_dict().items()}
         save_file(weights, Path(folder, "flow.safetensors"))
@@ -28,4 +29,5 @@ if __name__ == "__main__":
     assert noisy.grad.isfinite().all()
     peak_gb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
     print(f"{shape}, {prior.precision}, threads: {torch.get_num_threads()}")
-    print(f"{seconds:.0f} s, {cpu_seconds:.0f} s of processor time, {peak_gb:.1f} GB at the peak")
+    print(f"Norm of the gradient: {noisy.grad.double().norm():.7g}")
+    print(f"{seconds:.1f} s, {cpu_seconds:.1f} s of processor time, {peak_gb:.1f} GB at the peak")

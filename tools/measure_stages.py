@@ -9,9 +9,10 @@ import subprocess
 import sys
 import time
 from collections import Counter
+from collections.abc import Callable, Iterator
 
 
-def stage_seconds(arguments):
+def stage_seconds(arguments: list[str]) -> Counter[str]:
     command = [sys.executable, "-m", "InvTagLogic", "reconstruct", *arguments, "--progress", "json"]
     seconds, stage, since = Counter(), "Starting", time.monotonic()
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
@@ -25,7 +26,7 @@ def stage_seconds(arguments):
     return seconds
 
 
-def best_seconds(work):
+def best_seconds(work: Callable[[], object]) -> float:
     times = []
     for _ in range(8):
         started = time.perf_counter()
@@ -34,7 +35,7 @@ def best_seconds(work):
     return min(times)
 
 
-def rates():
+def rates() -> Iterator[tuple[str, float]]:
     import torch
 
     from InvTagLogic.devices import fast_precision

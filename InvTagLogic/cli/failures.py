@@ -5,6 +5,7 @@ from __future__ import annotations
 import errno
 
 from ..core.errors import InputError
+from ..hardware.failures import is_out_of_memory
 
 
 class PlanesFailed(Exception):
@@ -17,7 +18,7 @@ def explain(error: BaseException) -> str | None:
         cause = str(error)
     elif isinstance(error, KeyboardInterrupt):
         cause = "Stopped."
-    elif isinstance(error, MemoryError) or (isinstance(error, RuntimeError) and "can't allocate memory" in str(error)):
+    elif is_out_of_memory(error):
         cause = "Out of memory. Close other programs, crop the scans, or use --preset preview."
     elif isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
         cause = f"The disk is full ({error.strerror}). Free some space."

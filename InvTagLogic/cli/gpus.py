@@ -13,7 +13,7 @@ from pathlib import Path
 import torch
 from filelock import FileLock, Timeout
 
-from ..devices import choose_device
+from ..devices import choose_device, release_memory
 
 _POLL_S = 0.2
 
@@ -32,14 +32,14 @@ def sole_use_of(device: str) -> Iterator[str]:
     folder = Path(tempfile.gettempdir())
     locks = {gpu: FileLock(folder / f"invtag-{getpass.getuser()}-{_identity(gpu)}.lock") for gpu in usable_gpus(device)}
     if not locks:
-        yield "cpu"
+        yield device  # left at "auto", the run says why a card that is there goes unused
         return
     while not (free := next((gpu for gpu, lock in locks.items() if _taken(lock)), None)):
         time.sleep(_POLL_S)
     try:
-        yield free
+        yield free if len(locks) > 1 else device  # "auto" may still give way to the CPU, where a named device cannot
     finally:
-        torch.cuda.empty_cache()
+        release_memory()
         locks[free].release()
 
 

@@ -22,6 +22,7 @@ COMMANDS = {
     "reconstruct": "estimate anatomy, cine, motion and blur from tagged scans",
     "inspect": "show what was found in the scans, and the time and memory a run would take",
     "batch": "reconstruct many studies, on this machine or on a Dask cluster",
+    "doctor": "check the packages and devices, try a short run, and say how to mend each problem",
     "demo": "tag the shipped head or a simulated heart, reconstruct it, and print the scores",
     "simulate": "write tagged scans with known truth",
     "evaluate": "score a result against the truth of a simulated case",

@@ -71,6 +71,8 @@ class ProgressOutput:
         self._show(progress, plane=plane, plane_fraction=round(plane_fraction, 4))
 
     def _show(self, progress: Progress, **of_plane: Any) -> None:
+        if progress.warning:
+            self.warn(progress.warning)
         fraction, plane = float(progress.fraction), of_plane.get("plane", "")
         seconds = self._time_left.update(fraction, progress.restored)
         if self._style == "json":

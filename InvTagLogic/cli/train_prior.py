@@ -39,7 +39,7 @@ def run(args: argparse.Namespace) -> int:
     from ..priors.training import Training, TrainingSettings
     from ..priors.weights_file import save_network
 
-    device = choose_device(args.device)
+    device = choose_device(args.device, ["gradients"])
     source, validation = (EllipsoidSource(),) * 2 if args.ellipsoids else folder_sources(args.folder)
     settings = TrainingSettings(steps=args.steps, widths=tuple(args.widths), patch=args.patch, seed=args.seed)
     checkpoint, picture = (args.out.with_name(args.out.name + suffix) for suffix in (".checkpoint", ".png"))

@@ -21,6 +21,8 @@ class Progress:
     """A frame that was just tracked, and what makes a first look at its cine. Call that at once or not at all."""
     restored: bool = False
     """Whether the gain since the last report came from checkpoints, and so says nothing of the pace."""
+    warning: str | None = None
+    """To show at once, such as why a GPU is not used."""
 
 
 ProgressCallback = Callable[[Progress], None]

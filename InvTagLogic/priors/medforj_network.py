@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import pickle
 from functools import partial
+from itertools import zip_longest
 from pathlib import Path
+from typing import Any
 
 import torch
 from safetensors import SafetensorError, safe_open
@@ -13,6 +15,7 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from ..core.errors import InputError
+from .medforj_blocks import output_block, residual_block, upsampling_block
 from .medforj_download import INSTALL_EXTRA, REPOSITORY
 
 SIZE_MULTIPLE = 16
@@ -32,11 +35,10 @@ def is_medforj_file(path: Path) -> bool:
 
 
 def build_network() -> nn.Module:
-    """With random weights. It keeps only the inputs of its blocks for the gradient, and computes the rest again."""
+    """With random weights, frozen. It gives MONAI's output and gradient in a fraction of the memory."""
     try:
         import einops  # noqa: F401  # MONAI would miss it only at the first attention block
         from monai.networks.nets import DiffusionModelUNet
-        from monai.networks.nets.diffusion_model_unet import DiffusionUNetResnetBlock
     except ImportError as error:
         raise InputError(f"The MedForj prior needs {error.name}. {INSTALL_EXTRA}") from error
     network = DiffusionModelUNet(
@@ -50,10 +52,38 @@ def build_network() -> nn.Module:
         num_head_channels=8,
         use_flash_attention=True,
     )
-    residual_blocks = [block for block in network.modules() if isinstance(block, DiffusionUNetResnetBlock)]
-    for block in (*residual_blocks, network.out):
-        block.forward = partial(checkpoint, block.forward, use_reentrant=False)  # type: ignore[method-assign]
+    network.forward = partial(_forward, network)  # type: ignore[method-assign]
     return network.eval().requires_grad_(False)
+
+
+def _forward(network: Any, x: Tensor, timesteps: Tensor) -> Tensor:
+    from monai.networks.nets.diffusion_model_unet import get_timestep_embedding
+
+    if len(x) > 1 or any(weight.requires_grad for weight in network.parameters()):  # training, not sampling
+        return type(network).forward(network, x, timesteps)
+    embedding = network.time_embed(get_timestep_embedding(timesteps, network.block_out_channels[0]).to(x.dtype))
+    norm, _, conv = network.out
+    return output_block(norm, conv.conv, _level(network, 0, embedding, network.conv_in(x)))
+
+
+def _level(network: Any, depth: int, embedding: Tensor, x: Tensor) -> Tensor:
+    """The U-Net from this depth down, and up again."""
+    down, up, skips = network.down_blocks[depth], network.up_blocks[-1 - depth], [x]
+    for block, attention in zip_longest(down.resnets, getattr(down, "attentions", ())):
+        x = residual_block(block, embedding, x)
+        skips.append(x := attention(x) if attention else x)
+    if down.downsampler is None:
+        middle = network.middle_block
+        x = residual_block(middle.resnet_2, embedding, middle.attention(residual_block(middle.resnet_1, embedding, x)))
+    else:
+        x, lower = down.downsampler(x), partial(_level, network, depth + 1, embedding)
+        # The peak is at full resolution, so nothing of the lower levels is kept through it.
+        x = checkpoint(lower, x, use_reentrant=False, preserve_rng_state=False) if depth == 0 else lower(x)
+        x = upsampling_block(network.up_blocks[-2 - depth].upsampler.postconv.conv, x)
+    for block, attention in zip_longest(up.resnets, getattr(up, "attentions", ())):
+        x = residual_block(block, embedding, x, skips.pop())
+        x = attention(x) if attention else x
+    return x
 
 
 def load_weights(network: nn.Module, path: Path) -> None:

@@ -53,14 +53,14 @@ def _reconstruct(job: Job) -> None:
     import torch
     from distributed import get_worker
 
-    from ..gpus import sole_use_of
+    from ..gpus import sole_use_of, usable_gpus
 
     torch.set_num_threads(threads := get_worker().state.nthreads)
     with sole_use_of(job.device) as device:
         give_up_at = time.monotonic() + _LOCK_PATIENCE_S
         while not job.is_done:
             try:
-                load = partial(_load, job, threads if device == "cpu" else 1)  # no other process may have this GPU
+                load = partial(_load, job, 1 if usable_gpus(device) else threads)  # no other process may have this GPU
                 return reconstruct_into(job.out, load, job.settings, device, job.overwrite, ProgressOutput("silent"))
             except FolderInUse:  # a file server frees the lock of a lost worker only after a while
                 if time.monotonic() > give_up_at:

@@ -48,7 +48,7 @@ class _Relay(ProgressOutput):
 
     def __call__(self, progress: Progress) -> None:
         facts = {"stage": progress.stage, "fraction": float(progress.fraction), "device": progress.device}
-        self._send({"event": "progress", **facts, "restored": bool(progress.restored)})
+        self._send({"event": "progress", **facts, "restored": bool(progress.restored), "warning": progress.warning})
 
     def frame(self, number: int, file: Path, **more: Any) -> None:
         self._send({"event": "frame", "number": int(number), "file": str(file)})

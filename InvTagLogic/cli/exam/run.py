@@ -136,7 +136,8 @@ class _Run:
         if event["event"] == "progress":
             self._fractions[task.name] = event["fraction"]
             share = np.average(list(self._fractions.values()), weights=list(self._weights.values()))
-            progress = Progress(event["stage"], _PLANES_SHARE * share, event["device"], restored=event["restored"])
+            facts = {"restored": event["restored"], "warning": event["warning"]}
+            progress = Progress(event["stage"], _PLANES_SHARE * share, event["device"], **facts)
             self._output.plane_progress(task.name, event["fraction"], progress)
         elif event["event"] == "frame":
             self._output.frame(event["number"], Path(event["file"]), plane=task.name)

@@ -16,7 +16,7 @@ from monai.networks.schedulers import DDPMScheduler, RFlowScheduler
 from safetensors.torch import save_file
 
 from InvTagLogic.core.errors import InputError
-from InvTagLogic.priors import medforj
+from InvTagLogic.priors import medforj, medforj_blocks
 from InvTagLogic.priors.medforj import MedForjPrior, is_medforj_file, load_medforj
 from InvTagLogic.priors.network import DiffusionUNet
 from InvTagLogic.priors.weights_file import save_network
@@ -67,6 +67,34 @@ def test_all_but_rflow_clip_their_estimate(kind):
     assert denoised.flatten().tolist() == ([-1, 2] if kind == "rflow" else [0, 1])
 
 
+def test_a_clean_estimate_that_is_clipped_still_passes_the_gradient():
+    noisy = torch.tensor([[[-1.0, 0.3, 2.0]]], requires_grad=True)
+    denoised = MedForjPrior(lambda x, _: 0.9 * x, "clean").denoise(noisy, 0.0)
+    assert denoised.flatten().tolist() == pytest.approx([0, 0.32, 1])
+    assert torch.autograd.grad(denoised.sum(), noisy)[0].flatten().tolist() == pytest.approx([0.9] * 3)
+
+
+class Amplifier(torch.nn.Module):
+    """x / 2, by way of x times `gain`."""
+
+    def __init__(self, gain):
+        super().__init__()
+        self.gain, self.precisions = gain, []
+
+    def forward(self, x, _):
+        self.precisions.append(x.dtype)
+        return x * self.gain / (2 * self.gain)
+
+
+@pytest.mark.parametrize(("gain", "weight", "passes"), [(1, 1e-9, 1), (1, 1e9, 1), (1e6, 1, 2), (2**-20, 1, 2)])
+def test_float16_neither_loses_a_small_gradient_nor_overflows(gain, weight, passes):
+    network, noisy = Amplifier(gain), torch.full((2, 2, 2), 0.75, requires_grad=True)
+    denoised = MedForjPrior(network, "clean", torch.float16).denoise(noisy, 0.0)
+    (gradient,) = torch.autograd.grad(weight * denoised.sum(), noisy)
+    assert torch.allclose(denoised, torch.tensor(0.625)) and torch.allclose(gradient / weight, torch.tensor(0.5))
+    assert network.precisions == [torch.float16, torch.float32][:passes]
+
+
 @pytest.fixture(scope="module")
 def plain_network():
     torch.manual_seed(0)
@@ -104,7 +132,8 @@ def denoise_and_differentiate(prior):
 def test_the_real_architecture_gives_monais_gradient_and_keeps_less_for_it(
     plain_network, weights, monkeypatch, precision, tolerance
 ):
-    monkeypatch.setattr(medforj, "fast_precision", lambda _: precision)
+    monkeypatch.setattr(medforj, "half_precision", lambda _: precision)
+    monkeypatch.setattr(medforj_blocks, "SLAB_VOXELS", 6 * 32 * 16)
     *expected, plain_kept = denoise_and_differentiate(MedForjPrior(plain_network, "flow"))
     *found, kept = denoise_and_differentiate(load_medforj(weights, CPU))
     for ours, theirs in zip(found, expected, strict=True):

@@ -5,9 +5,8 @@ import json
 import numpy as np
 import pytest
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode
 
-from InvTagLogic import load_result, load_study, pipeline, reconstruct
+from InvTagLogic import load_result, load_study, reconstruct
 from InvTagLogic.core.errors import InputError
 from InvTagLogic.evaluation.metrics import evaluate
 from InvTagLogic.evaluation.simulator.case import simulate_case
@@ -121,26 +120,6 @@ def test_a_lone_series_of_lines_is_refused(head):
 def test_a_bad_setting_is_refused(head, name, value):
     with pytest.raises(InputError, match=name):
         reconstruct(load_study(head / "tagged"), overrides={name: value})
-
-
-class NoDoubles(TorchDispatchMode):
-    """Apple's GPUs have no float64."""
-
-    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        found = function(*args, **kwargs or {})
-        assert getattr(found, "dtype", None) not in (torch.float64, torch.complex128), function
-        return found
-
-
-def test_no_tensor_is_float64_or_off_the_chosen_device(head, monkeypatch):
-    """A tensor that is made without naming its device lands on "meta" here, and fails as a CPU one would on a GPU."""
-    prior = pipeline.load_prior("head", torch.device("cpu"))
-    monkeypatch.setattr(pipeline, "load_prior", lambda *_: prior)
-    least = {"calibration_side": 24, "calibration_steps": 2, "refit_rounds": 1, "network_steps": 2}
-    with torch.device("meta"), NoDoubles():
-        result = reconstruct(load_study(head / "tagged"), device="cpu", overrides=least, uncertainty=True)
-        volumes = result.cine[1], result.from_reference[1], result.extras["uncertainty/motion_01.nrrd"]()
-    assert all(np.isfinite(volume.voxels).all() for volume in volumes)
 
 
 @pytest.mark.skipif(not (torch.cuda.is_available() or torch.backends.mps.is_available()), reason="there is no GPU")

@@ -1,0 +1,1 @@
+"""What the computer offers, and how its devices fail. Only `probe` imports torch."""
