@@ -8,7 +8,7 @@ set(EXTENSION_ICONURL "https://raw.githubusercontent.com/OWNER/SlicerInvTag/main
 set(EXTENSION_SCREENSHOTURLS "https://raw.githubusercontent.com/OWNER/SlicerInvTag/main/docs/images/slicer-overlays.jpg")
 set(EXTENSION_CONTRIBUTORS "The InvTag contributors")
 set(EXTENSION_DESCRIPTION "Turns tagged MRI into a sharp, tag-free cine with its motion and strain. For research only.")
-set(EXTENSION_DEPENDS "PyTorch")
+set(EXTENSION_DEPENDS "NA")
 set(EXTENSION_README_FILE "${CMAKE_CURRENT_SOURCE_DIR}/README.md")
 set(EXTENSION_LICENSE_FILE "${CMAKE_CURRENT_SOURCE_DIR}/LICENSE")
 

@@ -27,6 +27,7 @@ from InvTagSlicerLib.Logic import Logic
 from InvTagSlicerLib.ResultPanel import ResultPanel
 from InvTagSlicerLib.RunPanel import RunPanel
 from InvTagSlicerLib.SelfTest import trackingErrorsMm
+from InvTagSlicerLib.SetupPanel import SetupPanel
 
 _ICON = str(ROOT / "Resources/Icons/InvTagSlicer.png")
 
@@ -85,6 +86,8 @@ class InvTagSlicerWidget(ScriptedLoadableModuleWidget):
         self._running = RunPanel(self.ui, self.logic, self._refresh)
         self._viewing = ResultPanel(self.ui, self.logic, self._refresh)
         self._panels = [self._inputs, self._running, self._viewing, CurvesPanel(self.ui, self.logic, self._refresh)]
+        self._setup = SetupPanel(self.ui, self.logic, self._refresh)
+        self._panels.append(self._setup)
 
         # The scene's events come in bursts, and some in the middle of a change, so the panel follows afterwards.
         self._refreshTimer = qt.QTimer()
@@ -102,6 +105,7 @@ class InvTagSlicerWidget(ScriptedLoadableModuleWidget):
 
     def cleanup(self) -> None:
         self.logic.cancel()
+        self._setup.cancel()
         self._observers.removeObservers()
         self._refreshTimer.stop()
         self._viewing.watch(None)

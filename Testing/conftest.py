@@ -24,6 +24,12 @@ def _lasting_fixtures(item):
     return {(one.baseid, one.argname) for one in used if one.scope != "function" and one.baseid.startswith("Testing")}
 
 
+@pytest.fixture(autouse=True)
+def _no_installed_setup(tmp_path_factory, monkeypatch):
+    """The Python and the packages that a developer has set up in a real Slicer play no part."""
+    monkeypatch.setenv("INVTAG_HOME", str(tmp_path_factory.getbasetemp() / "no set-up"))
+
+
 @pytest.fixture
 def two_threads():
     """`make test` gives torch one thread. A test of work that is shared among threads asks for this."""

@@ -1,124 +1,123 @@
-"""Install what the engine needs into Slicer's Python, without touching what Slicer came with."""
+"""Find what is missing, ask once, and install it. Nothing that Slicer has is replaced, and torch stays out of it."""
 
 from __future__ import annotations
 
-import importlib
-import os
-import subprocess
-import sys
-import tempfile
-import tomllib
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
-from importlib import metadata
-from pathlib import Path
+import time
+from collections.abc import Sequence
 
+import qt
 import slicer
 from packaging.requirements import Requirement
 from slicer.i18n import tr as _
 
-from . import ROOT
+from InvTagLogic.hardware import cards, packages
+
+from .Installation import Installation, suitedBuild
+from .WorkerPython import Choice, InstallError, Python, describe
 
 SLICERS_OWN = ("numpy", "packaging", "pillow", "pydicom", "requests", "scipy", "SimpleITK", "vtk")
+_OPTIONAL = {"medforj": "monai", "paraview": "vtk"}
+_offeredBuilds: set[str] = set()
 
 
-class InstallError(RuntimeError):
-    """The packages are not there. The message says what to do."""
+def missingInSlicer() -> list[Requirement]:
+    wanted = [one for one in packages.requirements() if one.name not in (*SLICERS_OWN, "torch")]
+    return packages.unmet(wanted, packages.installed(names=[one.name for one in wanted]))
+
+
+def missingInWorker(python: Python, extras: Sequence[str] = ()) -> list[Requirement]:
+    wanted = workerRequirements(python, extras)
+    versions = packages.installed(python.workerPaths, [one.name for one in wanted])
+    if packages.clash(versions, python.system["sys_platform"]):
+        del versions["torch"]
+    if not python.executable and not python.ownFolder.is_dir():  # those that Slicer builds may lack pip's records
+        wanted = [one for one in wanted if one.name not in SLICERS_OWN or one.name.lower() in versions]
+    return packages.unmet(wanted, versions)
 
 
 def missingPackages(withTorch: bool = True, extras: Sequence[str] = ()) -> list[Requirement]:
     """Read from the packages' metadata, so that none of them is imported."""
-    project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
-    lines = [*project["dependencies"], *(line for extra in extras for line in project["optional-dependencies"][extra])]
-    missing = []
-    for requirement in map(Requirement, lines):
-        if requirement.name in SLICERS_OWN or (requirement.name == "torch" and not withTorch):
-            continue
-        version = _installedVersion(requirement.name)
-        wanted = requirement.marker is None or requirement.marker.evaluate()
-        if wanted and (version is None or not requirement.specifier.contains(version, prereleases=True)):
-            missing.append(requirement)
-    return missing
+    inWorker = missingInWorker(describe(Choice.read().executable), extras) if withTorch else []
+    return list({one.name: one for one in [*missingInSlicer(), *inWorker]}.values())
+
+
+def workerRequirements(python: Python, extras: Sequence[str] = ()) -> list[Requirement]:
+    """Slicer's Python keeps Slicer's VTK, whose libraries are on its path."""
+    return [one for one in packages.requirements(extras, python.system) if python.executable or one.name != "vtk"]
+
+
+def renewedRequirements(python: Python, extras: Sequence[str] = ()) -> list[Requirement]:
+    """For a new set of own packages, which keeps the extras of the old one."""
+    present = packages.installed([str(python.ownFolder)], list(_OPTIONAL.values()))
+    return workerRequirements(python, [*extras, *(extra for extra, name in _OPTIONAL.items() if name in present)])
+
+
+def betterBuild(python: Python, choice: Choice) -> str | None:
+    """The CUDA build to install, if there is a card that the present torch cannot use."""
+    present, usable = python.torchBuild(), [build for card in cards.nvidia_cards() for build in card.builds]
+    isUseless = present in ("cpu", *cards.CUDA_BUILDS) and present not in usable
+    return suitedBuild(python) if usable and isUseless and not choice.build else None
 
 
 def ensurePackages(withTorch: bool = True, extras: Sequence[str] = ()) -> None:
-    """Ask once, and install whatever is missing."""
-    missing = missingPackages(withTorch, extras)
-    if not missing:
+    """For the module's own side and, `withTorch`, for the engine. Slicer's event loop runs on while it installs."""
+    choice = Choice.read()
+    python = describe(choice.executable if withTorch else "")
+    forSlicer, forWorker = missingInSlicer(), missingInWorker(python, extras) if withTorch else []
+    if not python.executable and not python.ownFolder.is_dir():
+        forWorker = [one for one in forWorker if one not in forSlicer]
+    if forSlicer or forWorker:
+        _askToInstall([*forSlicer, *forWorker], python if forWorker else None)
+    elif not (withTorch and _wantsBetterBuild(python, choice)):
         return
-    names = ", ".join(requirement.name for requirement in missing)
+    renewed = renewedRequirements(python, extras) if forWorker or not forSlicer else []
+    _waitFor(Installation(forSlicer, renewed, python, choice.build))
+    if stillMissing := missingPackages(withTorch, extras):
+        message = _("These packages were installed, but cannot be found: {names}. Restart Slicer and try again.")
+        raise InstallError(message.format(names=", ".join(map(str, stillMissing))))
+
+
+def _askToInstall(missing: list[Requirement], python: Python | None) -> None:
+    names = ", ".join(dict.fromkeys(one.name for one in missing))
     question = _("InvTag needs these Python packages: {names}.\n\nDownload and install them now?").format(names=names)
-    if any(requirement.name == "torch" for requirement in missing):
-        question += " " + _("PyTorch can take several gigabytes and some minutes.")
-    if not slicer.util.confirmOkCancelDisplay(question):
+    if python:
+        size = _("The engine gets packages of its own, in {folder}. They can take several gigabytes and some minutes.")
+        question += " " + size.format(folder=python.ownFolder)
+    if not slicer.util.confirmOkCancelDisplay(question, textFormat=qt.Qt.PlainText):
         message = _("InvTag cannot do this without {names}. Try again, and choose OK to install them.")
         raise InstallError(message.format(names=names))
-    cause = None
+
+
+def _wantsBetterBuild(python: Python, choice: Choice) -> bool:
+    """Asked once while Slicer runs."""
+    build = betterBuild(python, choice)
+    if build is None or build in _offeredBuilds:
+        return False
+    _offeredBuilds.add(build)
+    question = _(
+        "The {card} cannot be used, because the installed build of PyTorch ({present}) does not run on it.\n\n"
+        "Install the {build} build for InvTag now? It takes several gigabytes. Cancel goes on with the CPU."
+    ).format(card=cards.nvidia_cards()[0].name, present=python.torchBuild(), build=build)
+    return slicer.util.confirmOkCancelDisplay(question, textFormat=qt.Qt.PlainText)
+
+
+def _waitFor(installation: Installation) -> None:
+    dialog = qt.QProgressDialog(slicer.util.mainWindow())
+    dialog.windowTitle = _("Installing InvTag's packages")
+    dialog.modal, dialog.autoClose, dialog.autoReset, dialog.minimumWidth = True, False, False, 480
+    dialog.show()
     try:
-        with slicer.util.WaitCursor(), _slicersPackagesPinned():
-            _install(missing)
-    except (subprocess.CalledProcessError, OSError, RuntimeError, ImportError) as error:
-        cause = error
-    importlib.invalidate_caches()
-    if stillMissing := missingPackages(withTorch, extras):
-        message = _(
-            "These packages could not be installed: {names}. Check the internet connection, any proxy, the free disk "
-            "space, and that you may write to Slicer's folder. Then restart Slicer and try again. PyTorch can also be "
-            'installed from the module "PyTorch Utils" of the PyTorch extension. The Python console has the details.'
-        )
-        raise InstallError(message.format(names=", ".join(map(str, stillMissing)))) from cause
-
-
-def _install(requirements: list[Requirement]) -> None:
-    torch = next((requirement for requirement in requirements if requirement.name == "torch"), None)
-    if torch and hasattr(slicer.modules, "pytorchutils"):
-        _installTorchForThisComputer(str(torch.specifier))
-        requirements = [requirement for requirement in requirements if requirement is not torch]
-    if requirements:
-        slicer.util.pip_install([str(requirement) for requirement in requirements])
-
-
-def _installTorchForThisComputer(versions: str) -> None:
-    """The PyTorch extension picks the build that suits the graphics card."""
-    import PyTorchUtils
-
-    # Its last step is to import torch, which would then stay in Slicer's memory.
-    refusal = _TorchRefusal()
-    sys.meta_path.insert(0, refusal)
-    try:
-        with suppress(ImportError):
-            PyTorchUtils.PyTorchUtilsLogic().installTorch(askConfirmation=False, torchVersionRequirement=versions)
+        while installation.isRunning and not dialog.wasCanceled:
+            dialog.labelText = installation.stage
+            dialog.maximum = 0 if installation.fraction is None else 100
+            dialog.value = round(100 * (installation.fraction or 0))
+            slicer.app.processEvents()
+            time.sleep(0.01)
     finally:
-        sys.meta_path.remove(refusal)
-
-
-class _TorchRefusal:
-    def find_spec(self, name: str, path: object = None, target: object = None) -> None:
-        if name == "torch":
-            raise ModuleNotFoundError("InvTag keeps torch out of Slicer while it is installed", name=name)
-
-
-@contextmanager
-def _slicersPackagesPinned() -> Iterator[None]:
-    """Through the environment, which also reaches the pip that the PyTorch extension starts."""
-    pins = [f"{name}=={version}" for name in SLICERS_OWN if (version := _installedVersion(name))]
-    before = os.environ.get("PIP_CONSTRAINT")
-    with tempfile.TemporaryDirectory() as folder:
-        constraints = Path(folder, "constraints.txt")
-        constraints.write_text("\n".join(pins), encoding="ascii")
-        # pip splits this variable at spaces, and a URI has none.
-        os.environ["PIP_CONSTRAINT"] = f"{before or ''} {constraints.as_uri()}".strip()
-        try:
-            yield
-        finally:
-            if before is None:
-                del os.environ["PIP_CONSTRAINT"]
-            else:
-                os.environ["PIP_CONSTRAINT"] = before
-
-
-def _installedVersion(name: str) -> str | None:
-    try:
-        return metadata.version(name)
-    except metadata.PackageNotFoundError:
-        return None
+        installation.cancel()
+        dialog.close()
+        dialog.deleteLater()
+    if installation.wasCancelled:
+        raise InstallError(_("The installation was cancelled."))
+    if installation.failure:
+        raise installation.failure

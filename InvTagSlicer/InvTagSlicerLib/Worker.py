@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import shutil
 import signal
 import subprocess
 import sys
@@ -11,32 +10,29 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from InvTagLogic.hardware import own_packages
+
 from . import ROOT
+from .WorkerPython import Choice, command, environment, homeFolder
 
 
-class Worker:
-    """Runs `python -m InvTagLogic` in `folder`.
+class Process:
+    """Runs `words` in `folder`.
 
     Its output goes to files. A pipe cannot be read without blocking on Windows, and a thread to read it would starve,
     because Slicer holds Python's lock while it is idle.
     """
 
-    def __init__(self, arguments: list[str], folder: Path) -> None:
-        environment = os.environ | {
-            "PYTHONPATH": os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")])),
-            "PYTHONIOENCODING": "utf-8",
-            "PYTHONUNBUFFERED": "1",
-            "PYTHONUTF8": "1",
-        }
+    def __init__(self, words: list[str], folder: Path, variables: dict[str, str]) -> None:
         apart: dict[str, Any] = {"start_new_session": True}
         if sys.platform == "win32":
             apart = {"creationflags": subprocess.CREATE_NO_WINDOW}
         self._output, self._log = _Lines(folder / "output.txt"), _Lines(folder / "log.txt")
         with self._output.path.open("wb") as output, self._log.path.open("wb") as log:
             self._process = subprocess.Popen(
-                [shutil.which("PythonSlicer") or sys.executable, "-m", "InvTagLogic", *arguments],
+                words,
                 cwd=folder,
-                env=environment,
+                env=variables,
                 stdin=subprocess.DEVNULL,
                 stdout=output,
                 stderr=log,
@@ -63,6 +59,16 @@ class Worker:
             subprocess.run(command, capture_output=True, creationflags=subprocess.CREATE_NO_WINDOW, check=False)
         with suppress(subprocess.TimeoutExpired):
             self._process.wait(timeout=1)
+
+
+class Worker(Process):
+    """Runs `python -m InvTagLogic`, with the Python and the packages that were set up for it."""
+
+    def __init__(self, arguments: list[str], folder: Path) -> None:
+        executable = Choice.read().executable
+        variables = environment(executable) | {own_packages.VARIABLE: str(homeFolder())}
+        variables["PYTHONPATH"] = os.pathsep.join(filter(None, [str(ROOT), variables.get("PYTHONPATH")]))
+        super().__init__([*command(executable), "-m", "InvTagLogic", *arguments], folder, variables)
 
 
 class _Lines:

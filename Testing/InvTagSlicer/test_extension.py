@@ -82,7 +82,7 @@ def test_the_module_has_no_import_circles_even_for_type_hints():
 
 def test_the_index_entry_agrees_with_the_build():
     entry, build = json.loads((ROOT / "InvTag.json").read_text()), (ROOT / "CMakeLists.txt").read_text()
-    assert entry["build_dependencies"] == re.search(r'EXTENSION_DEPENDS "(.*)"', build)[1].split()
+    assert entry["build_dependencies"] == re.search(r'EXTENSION_DEPENDS "(?:NA)?(.*)"', build)[1].split()
     assert [entry["category"]] == list(slicer.modules.invtagslicer.categories)
     assert entry["scm_url"].removesuffix(".git") in build
     for picture in re.findall(r'/main/(\S+)"', build):

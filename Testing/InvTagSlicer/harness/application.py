@@ -32,6 +32,7 @@ class Application(QtCore.QObject):
     startupCompleted = Signal()
     aboutToQuit = Signal()
     applicationName = Property(str, lambda self: "Slicer")
+    applicationVersion = Property(str, lambda self: "5.12.4")
     temporaryPath = _stored(str, "temporaryPath", "")
     defaultScenePath = _stored(str, "defaultScenePath", "")
 
@@ -52,6 +53,9 @@ class Application(QtCore.QObject):
 
     def processEvents(self):
         self._qt.processEvents()
+
+    def startupEnvironment(self):
+        return QtCore.QProcessEnvironment.systemEnvironment()
 
     def testingEnabled(self):
         return False
@@ -120,6 +124,10 @@ class MessageBox(QtWidgets.QMessageBox):
 class FileDialog:
     @staticmethod
     def getExistingDirectory(_parent, _caption, _folder=""):
+        return str(application._user.path)
+
+    @staticmethod
+    def getOpenFileName(_parent, _caption, _path="", _filter=""):
         return str(application._user.path)
 
     @staticmethod

@@ -17,7 +17,7 @@ from .application import load_module, use_folder
 from .panel import Panel
 from .pythonqt import slot_errors
 
-_IN_SLICER = {"numpy", "pillow", "pydicom", "scipy", "simpleitk"}
+_IN_SLICER = {"numpy", "packaging", "pillow", "pydicom", "scipy", "simpleitk"}
 
 
 def main(module_folder, work_folder):

@@ -31,6 +31,7 @@ class qMRMLWidget(QtWidgets.QWidget):
 
 class ctkCollapsibleButton(QtWidgets.QAbstractButton):
     collapsed = _stored(bool, "collapsed", False, "_fold")
+    contentsCollapsed = Signal(bool)
 
     def __init__(self, parent=None):
         super().__init__(parent)
@@ -39,6 +40,7 @@ class ctkCollapsibleButton(QtWidgets.QAbstractButton):
 
     def _fold(self):
         self.setMaximumHeight(22 if self._collapsed else 16777215)
+        self.contentsCollapsed.emit(self._collapsed)
         self.update()
 
     def paintEvent(self, _event):
