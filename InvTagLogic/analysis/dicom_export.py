@@ -30,6 +30,7 @@ from .strain_maps import StrainMaps
 from .tissue import in_view
 
 FIRST_SERIES_NUMBER = 9001
+MAP_STEP_PERCENT = 0.1
 LEAST_LIKENESS = 0.8
 """The correlation of a scan with its own anatomy, once the tags are smoothed away."""
 
@@ -65,19 +66,28 @@ def _series_of(plane: HeartPlane, heart: Heart) -> Iterator[tuple[str, DerivedSe
     result, maps = plane.result, StrainMaps(plane.result)
     count, times_ms, version = len(result.cine), result.info.get("frame_times_ms"), result.info.get("version")
     white = float(np.nanpercentile(result.anatomy.voxels, 99.5))
-    yield "cine", DerivedSeries(f"InvTag cine {plane.name}", version, result.cine, times_ms, (0, white))
+    step = 1.0 if 100 < white < 4000 else max(white, 1e-30) / 2000  # the scans' own intensities, where they fit
+    yield "cine", DerivedSeries(f"InvTag cine {plane.name}", version, result.cine, times_ms, (0, white), step)
 
     def in_percent(name: str) -> Sequence[Volume]:
         return LazySequence(count, lambda n: Volume(100 * (one := maps.scalar(name, n)).voxels.clip(-3, 3), one.grid))
 
     for name in ("max_principal", "min_principal"):
         low, high = result.info.get("strain", {}).get("measures", {}).get(name, {}).get("range", (-0.5, 0.5))
-        description = f"InvTag {name.replace('_', ' ')} Green strain % {plane.name}"
-        yield name, DerivedSeries(description, version, in_percent(name), times_ms, (100 * low, 100 * high), "%")
+        description = f"InvTag {name.replace('_', ' ')} Green strain (0.1%) {plane.name}"
+        yield (
+            name,
+            DerivedSeries(
+                description, version, in_percent(name), times_ms, (100 * low, 100 * high), MAP_STEP_PERCENT, True
+            ),
+        )
     if sections := heart.sections_in(plane):
         frames = LazySequence(count, lambda n: wall_strain_map(sections, n, result.anatomy.grid))
-        description, window = f"InvTag {sections[0].along} strain % {plane.name}", FULL_SCALE_PERCENT
-        yield sections[0].along, DerivedSeries(description, version, frames, times_ms, (-window, window), "%")
+        description, window = f"InvTag {sections[0].along} strain (0.1%) {plane.name}", FULL_SCALE_PERCENT
+        yield (
+            sections[0].along,
+            DerivedSeries(description, version, frames, times_ms, (-window, window), MAP_STEP_PERCENT, True),
+        )
 
 
 def _source_header(plane: HeartPlane, found: Sequence[Series]) -> pydicom.Dataset:

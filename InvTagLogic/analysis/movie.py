@@ -24,6 +24,7 @@ from .strain_maps import StrainMaps
 from .tissue import nearest_values
 
 PIXELS, BAR = 320, 56
+TISSUE_COLOURS = colormaps["inferno"]
 FRAME_MS = 100
 """A heart plays at under half its speed."""
 Tile = tuple[str, Image.Image]
@@ -43,6 +44,8 @@ def write_movie(heart: Heart, path: Path) -> None:
         if path.suffix.lower() == ".mp4":
             stream.write(_as_mp4(frames, path))
         else:
+            palette = _palette(frames, STRAIN_COLOURS if heart.sections else TISSUE_COLOURS)
+            frames = [frame.quantize(palette=palette, dither=Image.Dither.NONE) for frame in frames]
             frames[0].save(stream, "gif", save_all=True, append_images=frames[1:], duration=FRAME_MS, loop=0)
 
 
@@ -63,7 +66,7 @@ def _tissue_frames(planes: Sequence[HeartPlane]) -> list[Image.Image]:
     if not planes or any("strain" not in plane.result.info for plane in planes):
         raise InputError("There is no strain to show. Give the --out folder of a finished `invtag reconstruct`.")
     high = max(plane.result.info["strain"]["measures"]["max_principal"]["range"][1] for plane in planes) or 0.02
-    colours, maps = colormaps["inferno"], [StrainMaps(plane.result) for plane in planes]
+    colours, maps = TISSUE_COLOURS, [StrainMaps(plane.result) for plane in planes]
     shortest = min((plane.result for plane in planes), key=lambda result: len(result.cine))
     frames = []
     for n in range(len(shortest.cine)):
@@ -106,6 +109,15 @@ def _sheet(tiles: Sequence[Tile], title: str, colours: Colormap, ends: tuple[flo
     draw.text((210, top + 38), f"{ends[1]:g}", "white", font, "lm")
     draw.text((sheet.width - 6, top + 38), when, "white", font, "rm")
     return sheet
+
+
+def _palette(frames: Sequence[Image.Image], colours: Colormap) -> Image.Image:
+    """One for all frames, so that a colour keeps its strain: the greys, the colour bar, and what mixing them gave."""
+    seen = {rgb for frame in frames for _, rgb in frame.getcolors(frame.width * frame.height) or ()}
+    swatch = Image.fromarray(np.array(sorted(seen), np.uint8)[None]).quantize(128)
+    scales = (scale(np.linspace(0, 1, 64), bytes=True)[:, :3] for scale in (colormaps["gray"], colours))
+    swatch.putpalette([*np.concatenate(list(scales)).ravel().tolist(), *(swatch.getpalette() or ())])
+    return swatch
 
 
 def _as_mp4(frames: Sequence[Image.Image], path: Path) -> bytes:

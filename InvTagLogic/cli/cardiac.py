@@ -55,7 +55,7 @@ def run(args: argparse.Namespace) -> int:
     if not heart.sections:
         raise InputError(
             f"No left ventricle was found in {args.result}, so there are no numbers. If it shows one, draw its wall "
-            f"on the first frame and save it as {WALL_FILE} in the plane's folder."
+            f"on the first frame and save it as {WALL_FILE} in the plane's folder. {' '.join(heart.warnings)}".strip()
         )
     rows, picture, numbers = heart_rows(heart), args.out.with_suffix(".png"), args.out.with_suffix(".json")
     prepare_table(args)

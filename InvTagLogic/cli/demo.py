@@ -54,10 +54,10 @@ def run(args: argparse.Namespace) -> int:
 
     out, result = args.out.absolute(), args.out.absolute() / "result"
     take_folder(out, "demo")
-    if any((out / name).exists() for name in (PICTURE, HEART_TABLE)) and not args.overwrite:
-        raise InputError(f"{args.out} already holds a demo. Choose another folder with --out, or add --overwrite.")
     if is_exam(result) != args.heart and result.exists():
         raise InputError(f"{args.out} holds the other demo. Choose another folder with --out.")
+    if any((out / name).exists() for name in (PICTURE, HEART_TABLE)) and not args.overwrite:
+        raise InputError(f"{args.out} already holds a demo. Choose another folder with --out, or add --overwrite.")
     if args.heart:
         return _heart_demo(out, result)
     print(f"Tagging the Colin27 head: three blurred, noisy series of {DEMO_CASE.frames} frames", file=sys.stderr)

@@ -37,16 +37,15 @@ class DerivedSeries:
     times_ms: Sequence[float] | None
     window: tuple[float, float]
     """The values that are shown as black and as white."""
-    unit: str | None = None
-    """Of a map, as a UCUM code. An image keeps the scans' intensities."""
+    step: float
+    """The value that is stored as 1."""
+    is_percent: bool = False
 
 
 def write_derived_series(series: DerivedSeries, source: Dataset, number: int, folder: Path) -> None:
     """One MR image per slice and frame. `source` is the header of one of the scans."""
     shared = _shared_header(series, source, number)
-    reach = max(float(np.abs(np.nan_to_num(frame.voxels)).max()) for frame in series.frames)
-    step = 10.0 ** np.ceil(np.log10(max(reach, 1e-6) / LARGEST_STORED))
-    _add_scale(shared, series, float(step))
+    _add_scale(shared, series)
     for frame, volume in enumerate(series.frames):
         for index, (pixels, grid) in enumerate(_slices(volume)):
             header = deepcopy(shared)
@@ -55,7 +54,7 @@ def write_derived_series(series: DerivedSeries, source: Dataset, number: int, fo
             header.TemporalPositionIdentifier = frame + 1
             if series.times_ms:
                 header.TriggerTime = decimal_strings([series.times_ms[frame]])[0]
-            stored = np.rint(np.nan_to_num(pixels) / step).astype(np.int16)
+            stored = np.rint(np.nan_to_num(pixels) / series.step).clip(-LARGEST_STORED, LARGEST_STORED).astype(np.int16)
             write_dicom_image(header, stored, grid, folder / f"IM{header.InstanceNumber:05}.dcm")
 
 
@@ -100,11 +99,18 @@ def _shared_header(series: DerivedSeries, source: Dataset, number: int) -> Datas
     return header
 
 
-def _add_scale(header: Dataset, series: DerivedSeries, step: float) -> None:
-    low, high = series.window
-    header.RescaleSlope, header.RescaleIntercept = decimal_strings([step, 0])
-    header.RescaleType = series.unit or "US"
+def _add_scale(header: Dataset, series: DerivedSeries) -> None:
+    """An MR image has no rescale slope, and viewers differ on whether they apply one. So the window is as stored."""
+    low, high = np.divide(series.window, series.step)
     header.WindowCenter, header.WindowWidth = decimal_strings([(low + high) / 2, max(high - low, 1)])
+    if series.is_percent:
+        unit, mapping = Dataset(), Dataset()
+        unit.CodeValue, unit.CodingSchemeDesignator, unit.CodeMeaning = "%", "UCUM", "Percent"
+        mapping.MeasurementUnitsCodeSequence, mapping.LUTLabel, mapping.LUTExplanation = [unit], "STRAIN", "Strain"
+        mapping.RealWorldValueSlope, mapping.RealWorldValueIntercept = series.step, 0.0
+        mapping.add_new("RealWorldValueFirstValueMapped", "SS", -LARGEST_STORED)
+        mapping.add_new("RealWorldValueLastValueMapped", "SS", LARGEST_STORED)
+        header.RealWorldValueMappingSequence = [mapping]
 
 
 def _slices(volume: Volume) -> Iterator[tuple[np.ndarray, Grid]]:

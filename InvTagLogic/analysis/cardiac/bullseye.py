@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from functools import lru_cache
 from io import BytesIO
 
 import numpy as np
@@ -31,7 +31,12 @@ def bullseye_png(strain: CardiacStrain, measure: str = "circumferential", frame:
     frame = strain.peak_frame if frame is None else frame
     values = {row.aha: getattr(row, measure) for row in strain.rows if row.frame == frame}
     reach = round_up(max(0.02, *(abs(getattr(row, measure)) for row in strain.rows)))
-    return _draw(values, reach, 1 if measure == "rotation_deg" else 2, f"{CARDIAC_MEASURES[measure]}, frame {frame}")
+    return _draw(
+        tuple(values.items()),
+        reach,
+        1 if measure == "rotation_deg" else 2,
+        f"{CARDIAC_MEASURES[measure]}, frame {frame}",
+    )
 
 
 def peak_bullseye_png(heart: Heart) -> bytes:
@@ -39,10 +44,14 @@ def peak_bullseye_png(heart: Heart) -> bytes:
     key = f"{heart.main_direction}_percent"
     values = {row["aha"]: row[key] for row in heart.segments if row[key] is not None}
     unsure = [row["aha"] for row in heart.segments if row["verdict"] in (DOUBTFUL, BAD) and row["aha"] in values]
-    return _draw(values, FULL_SCALE_PERCENT, 0, f"Peak {heart.main_direction} strain (%)", unsure)
+    return _draw(tuple(values.items()), FULL_SCALE_PERCENT, 0, f"Peak {heart.main_direction} strain (%)", tuple(unsure))
 
 
-def _draw(values: Mapping[int, float], reach: float, digits: int, title: str, hatched: Collection[int] = ()) -> bytes:
+@lru_cache(maxsize=1)  # for the picture, and then for the report
+def _draw(
+    by_aha: tuple[tuple[int, float], ...], reach: float, digits: int, title: str, hatched: tuple[int, ...] = ()
+) -> bytes:
+    values = dict(by_aha)
     colours = ScalarMappable(Normalize(-reach, reach), STRAIN_COLOURS)
     figure = Figure(figsize=(3.6, 4.1), dpi=160)
     axes = figure.add_axes((0, 0.11, 1, 0.82), xlim=(-1.15, 1.15), ylim=(-1.15, 1.15), aspect="equal")

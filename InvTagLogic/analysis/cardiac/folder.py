@@ -12,13 +12,12 @@ from ...core.geometry import Volume
 from ...io.exam_layout import COMPLETE, is_exam, read_exam
 from ..strain import unmeasured_axis
 from ..tissue import in_view
+from .crossing import stray_planes
 from .finder.walls import find_walls
-from .numbers import GLOBAL_FIELDS, Heart
-from .planes import HeartPlane, folder_of, open_planes
+from .numbers import Heart
+from .planes import HeartPlane, confidence_of, folder_of, open_planes
 from .sections import measure_sections
 from .wall_file import WALL_FILE, read_wall, wall_of, write_wall
-
-__all__ = ["GLOBAL_FIELDS", "global_numbers", "measure_heart", "measure_planes", "save_found_walls"]
 
 
 def measure_heart(folder: Path | str, find_again: bool = False) -> Heart:
@@ -39,14 +38,12 @@ def measure_planes(planes: Sequence[HeartPlane], notes: Sequence[str] = (), find
     find_walls(planes)
     notes = [*notes, *(note for plane in planes for note in plane.notes)]
     walled = [plane for plane in planes if plane.wall]
-    if walled:
-        notes += [
-            f"The wall of {plane.name} is empty, so that plane is left out."
-            if plane.source
-            else f"No left ventricle was found in {plane.name}, so that plane is left out."
-            for plane in planes
-            if not plane.wall
-        ]
+    # Where no plane has a wall, one sentence says so for all.
+    notes += [why for plane in planes if not plane.wall and (why := _why_left_out(plane, bool(walled)))]
+    notes += [
+        f"The wall of {plane.name} does not lie where those of the other planes do. Check it on the cine."
+        for plane in stray_planes(planes)
+    ]
     return Heart(planes, measure_sections(walled, notes) if walled else [], notes)
 
 
@@ -58,7 +55,7 @@ def take_wall_from(path: Path, plane: HeartPlane, segment: str | None = None) ->
     if mask is None:
         return
     try:
-        plane.wall = wall_of(mask)
+        plane.wall = wall_of(mask, plane.expected_view)
         _check_in_view(mask, plane)
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
@@ -86,6 +83,14 @@ def global_numbers(folder: Path | str) -> dict[str, float | None]:
 
 def is_worth_measuring(plane: HeartPlane) -> bool:
     return unmeasured_axis(plane.result) is not None or bool(plane.folder and (plane.folder / WALL_FILE).exists())
+
+
+def _why_left_out(plane: HeartPlane, others_have_walls: bool) -> str | None:
+    if plane.source:
+        return f"The wall of {plane.name} is empty, so that plane is left out."
+    if not confidence_of(plane.result):
+        return f"{plane.name} has no confidence maps, which finding the wall needs. Draw it, or reconstruct again."
+    return f"No left ventricle was found in {plane.name}, so that plane is left out." if others_have_walls else None
 
 
 def _check_in_view(mask: Volume, plane: HeartPlane) -> None:

@@ -84,9 +84,17 @@ class LongAxisWall:
                 raise InputError(NOT_AN_ARCH)
             ends_mm = np.array([offsets_mm[_nearest_run(row)][[0, -1]] for row in hits[crossed]])
             ends_mm += np.array([-STEP_MM, STEP_MM]) / 2
-            borders_mm = middle_mm[crossed] + smoothed(ends_mm, 1, False).T[..., None] * outwards[crossed]
+            # A spoke at the base that clips a corner of the segment would bend the layers there.
+            thickness_mm, near = ends_mm[:, 1] - ends_mm[:, 0], SPOKES // 12
+            first, last = (np.argmax(mm > 0.85 * np.median(mm[:near])) for mm in (thickness_mm, thickness_mm[::-1]))
+            whole = slice(first, len(ends_mm) - last)
+            middle_mm, outwards = middle_mm[crossed][whole], outwards[crossed][whole]
+            borders_mm = middle_mm + smoothed(ends_mm[whole], 2, False).T[..., None] * outwards
             middle_mm = borders_mm.mean(0)
-        return LongAxisWall(borders_mm)
+        wall = LongAxisWall(borders_mm)
+        if np.linalg.norm(wall.apex_mm - wall.base_mm) < np.ptp(borders_mm[0] @ np.cross(normal, wall.towards_apex)):
+            raise InputError(NOT_AN_ARCH)  # a ring with a gap: a ventricle is longer than it is wide
+        return wall
 
 
 def _nearest_run(hits: np.ndarray) -> np.ndarray:

@@ -46,9 +46,17 @@ class HeartView:
 
     def cine(self, frame: int) -> np.ndarray:
         """(rows, columns) from 0 to 1. Each frame has its own white, since the signal falls through the beat."""
-        volume, positions_mm = self.section.plane.result.cine[frame], self.grid.all_positions()[:, :, 0]
-        values = np.nan_to_num(volume.sample(positions_mm)) * in_view(volume.grid, positions_mm)
-        return np.clip(values / max(np.percentile(values[::3, ::3], 98), 1e-30) * 0.9, 0, 1).T
+        volume = self.section.plane.result.cine[frame]
+        if volume.grid.shape[2] == 1:  # Pillow is much faster, and counts from the corners of pixels
+            to_scan = np.linalg.inv(volume.grid.affine) @ self.grid.affine
+            matrix = np.column_stack([to_scan[:2, :2], to_scan[:2, 3] + 0.5 - to_scan[:2, :2].sum(1) / 2])
+            scan = Image.fromarray(np.nan_to_num(volume.voxels[:, :, 0].T).astype(np.float32))
+            size, affine = (self.pixels, self.pixels), Image.Transform.AFFINE
+            values = np.asarray(scan.transform(size, affine, matrix.ravel().tolist(), Image.Resampling.BICUBIC))
+        else:
+            positions_mm = self.grid.all_positions()[:, :, 0]
+            values = (np.nan_to_num(volume.sample(positions_mm)) * in_view(volume.grid, positions_mm)).T
+        return np.clip(values / max(np.percentile(values[::3, ::3], 95), 1e-30) * 0.85, 0, 1)
 
     def borders(self, frame: int) -> np.ndarray:
         """(2, spokes, 2): rightwards and downwards from the picture's corner, in pixels."""

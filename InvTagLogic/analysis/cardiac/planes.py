@@ -3,20 +3,21 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ...core.exam import LONG_AXIS, SHORT_AXIS
 from ...core.geometry import Volume
+from ...core.lazy import LazySequence
 from ...core.result import Result
 from ...io.exam_layout import EXAM_INFO, is_exam, read_exam
 from ...io.result_folder import load_result
 from ...io.result_layout import INFO
 from .long_axis import LongAxisWall
 from .wall import Wall
-
-SHORT_AXIS, LONG_AXIS = "short_axis", "long_axis"
 
 
 @dataclass(eq=False)
@@ -69,6 +70,9 @@ def _held(result: Result) -> Result:
     """A slice is small, and its frames are needed several times."""
     if 1 not in result.anatomy.grid.shape:
         return result
-    names = ("cine", "to_reference", "from_reference", "confidence")
-    held: dict[str, Any] = {name: list(frames) for name in names if (frames := getattr(result, name, None))}
+    held: dict[str, Any] = {
+        name: LazySequence(len(frames), cache(frames.__getitem__))
+        for name in ("cine", "to_reference", "from_reference", "confidence")
+        if (frames := getattr(result, name, None))
+    }
     return replace(result, **held)

@@ -10,11 +10,13 @@ import numpy as np
 from ...core.errors import InputError
 from ..strain import unmeasured_axis
 from ..tissue import in_view
+from ..verdicts import listed
+from .crossing import PARALLEL
 from .curves import differences, facing, unit
 from .finder.drift import through_plane_drift_mm
 from .long_axis import LongAxisWall
 from .planes import HeartPlane, confidence_of
-from .segments import apex_direction, axes_with, bullseye_axes, level_at, levels_of, segment_at, usual_axes
+from .segments import apex_direction, axes_with, bullseye_axes, level_at, levels_of, segment_at, shows_apex, usual_axes
 from .wall import ANGLES_DEG, DEPTHS, STEP_MM, Ring, Wall
 
 DIRECTIONS = CIRCUMFERENTIAL, LONGITUDINAL, RADIAL = "circumferential", "longitudinal", "radial"
@@ -79,6 +81,14 @@ def measure_sections(planes: Sequence[HeartPlane], notes: list[str]) -> list[Sec
     }
     if not rights:
         notes.append("The right ventricle's insertion is not known, so the segments are placed for a typical heart.")
+    if not shows_apex([plane.wall for plane in planes if plane.wall]):
+        notes.append(
+            "The scans do not show on which side the apex lies, so anterior and inferior may be swapped, "
+            "and rotation may have the wrong sign."
+        )
+    if any(abs(ring.normal @ apex) < PARALLEL for _, ring in rings):
+        names = listed(list(dict.fromkeys(plane.name for plane, _ in rings)))
+        raise InputError(f"The wall is a ring in {names}, which are not parallel. Erase it where it is no short axis.")
     right = unit(np.mean(list(rights.values()), 0)) if rights else usual_axes(apex)[0]
     sections = []
     for (plane, ring), level in zip(rings, _levels(rings, [wall for _, wall in arches], apex, notes), strict=True):

@@ -43,11 +43,23 @@ SEGMENTS = (
 
 def towards_apex(wall: Wall) -> np.ndarray:
     """The end at which a stack of slices narrows, or else the side on which a patient's apex usually is."""
+    narrow_end = _narrow_end(wall)
+    return facing(wall.rings[0].normal, USUAL_APEX_LPS) if narrow_end is None else narrow_end
+
+
+def shows_apex(walls: Sequence[Wall | LongAxisWall]) -> bool:
+    """Not if the walls are rings of one size that do not lie as a patient's would, as when a file lost its axes."""
+    rings = tuple(ring for wall in walls if isinstance(wall, Wall) for ring in wall.rings)
+    if any(isinstance(wall, LongAxisWall) for wall in walls) or _narrow_end(Wall(rings)) is not None:
+        return True
+    return bool(abs(rings[0].normal @ unit(USUAL_APEX_LPS)) > np.cos(np.radians(45)))
+
+
+def _narrow_end(wall: Wall) -> np.ndarray | None:
     normal = wall.rings[0].normal
     by_height = sorted(wall.rings, key=lambda ring: ring.centre_mm @ normal)
     low, high = (np.linalg.norm(r.epicardium_mm - r.centre_mm, axis=1).mean() for r in (by_height[0], by_height[-1]))
-    narrows = abs(low - high) > 0.15 * max(low, high)
-    return normal if (low > high if narrows else normal @ USUAL_APEX_LPS >= 0) else -normal
+    return np.sign(low - high) * normal if abs(low - high) > 0.15 * max(low, high) else None
 
 
 def apex_direction(walls: Sequence[Wall | LongAxisWall]) -> np.ndarray:

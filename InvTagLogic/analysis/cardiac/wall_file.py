@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from ...core.errors import InputError
+from ...core.exam import LONG_AXIS, SHORT_AXIS
 from ...core.geometry import Volume
 from ...io.volumes import read_volume
 from ..labels import LabelFile, Region, read_regions
@@ -19,11 +20,20 @@ DOT_MM = 2.5
 _COLOURS = {WALL: "0.9 0.3 0.25", INSERTION: "0.3 0.65 1"}
 
 
-def wall_of(mask: Volume) -> Wall | LongAxisWall:
+def wall_of(mask: Volume, view: str | None = None) -> Wall | LongAxisWall:
+    """A ring or a U, whichever the mask is. Where the exam gives the plane's `view`, only the one that fits it."""
+    if view != LONG_AXIS:
+        try:
+            return Wall.from_mask(mask)
+        except InputError:
+            if view == SHORT_AXIS:
+                raise
     try:
-        return Wall.from_mask(mask)
-    except InputError:
         return LongAxisWall.from_mask(mask)
+    except InputError as error:
+        if view == LONG_AXIS:
+            raise InputError("In a long-axis plane the wall is a U. Leave out the blood and the valve.") from error
+        raise
 
 
 def insertion_dot(mask: Volume, insertion_mm: np.ndarray) -> np.ndarray:

@@ -17,23 +17,24 @@ from .page import REPORT
 from .templating import render
 
 NO_HEART = "No left ventricle was found in these scans, so there are no cardiac numbers."
+NOT_MEASURED = "The heart could not be measured."
 
 
 def write_exam_report(folder: Path | str) -> dict[str, float | None]:
     """Write the exam's report.html, and return its global numbers."""
     folder = Path(folder)
     try:
-        heart = measure_heart(folder)
+        heart, headline = measure_heart(folder), NO_HEART
     except InputError as error:  # a wall that the user spoiled must not fail the run that made the planes
         reason = str(error)
         for prefix in (folder.absolute(), folder):
             reason = reason.replace(f"{prefix}: ", "").replace(str(prefix / "_")[:-1], "") if prefix.name else reason
-        heart = Heart(open_planes(folder), [], [reason])
-    write_text(render_exam_report(folder, heart), folder / REPORT)
+        heart, headline = Heart(open_planes(folder), [], [reason]), NOT_MEASURED
+    write_text(render_exam_report(folder, heart, without_numbers=headline), folder / REPORT)
     return heart.global_numbers
 
 
-def render_exam_report(folder: Path, heart: Heart, with_links: bool = True) -> str:
+def render_exam_report(folder: Path, heart: Heart, with_links: bool = True, without_numbers: str = NO_HEART) -> str:
     """`with_links` to the planes' own reports, which hold only while the page lies in `folder`."""
     exam, measured = read_exam(folder), {plane.name: plane for plane in heart.planes}
     described = {plane["name"]: plane for plane in heart.document()["planes"]}
@@ -63,7 +64,7 @@ def render_exam_report(folder: Path, heart: Heart, with_links: bool = True) -> s
         "exam.html",
         **(heart_values(heart) if heart.sections else {"heart": None}),
         alone=True,
-        no_heart=[NO_HEART, *heart.warnings],
+        no_heart=[without_numbers, *heart.warnings],
         exam=exam,
         planes=rows,
         warned=warned,

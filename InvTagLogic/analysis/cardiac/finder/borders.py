@@ -7,6 +7,7 @@ from scipy import ndimage
 
 from ..curves import differences, evenly_spaced, smoothed, unit
 from .cut import Cut, spread
+from .drift import fit_drift_mm
 from .edges import STEP_MM, Profiles, slope
 from .paths import smooth_path
 from .systole import Systole
@@ -20,12 +21,14 @@ ROUNDS = 3
 
 def find_borders(cut: Cut, systole: Systole, line: np.ndarray, closed: bool) -> np.ndarray:
     """(2, spokes, 2), for a line that runs counter-clockwise round the cavity."""
-    thickness_mm = np.full(len(line), USUAL_WALL_MM)
-    for _ in range(ROUNDS):
+    thickness_mm, drift_mm = np.full(len(line), USUAL_WALL_MM), None
+    for done in range(ROUNDS):
         line = smoothed(evenly_spaced(line, len(line), closed), 3 if closed else 2, closed)
         along = unit(differences(line, closed))
         outwards = along[:, ::-1] * [1, -1]
-        inner, outer = _border_scores(cut, systole, line[:, None] + OFFSETS_MM[:, None] * outwards[:, None], along)
+        if closed and done == ROUNDS - 1:
+            drift_mm = fit_drift_mm(cut, line + np.multiply.outer([-0.5, 0.5], thickness_mm[:, None] * outwards))
+        inner, outer = _border_scores(cut, systole, line[:, None] + OFFSETS_MM[:, None] * outwards[:, None], drift_mm)
         # Where one border shows and the other does not, the wall's thickness carries over from its neighbours.
         shift_mm = OFFSETS_MM[
             smooth_path(_at(inner, -thickness_mm / 2) + _at(outer, thickness_mm / 2) - _UNLIKELY_SHIFT, 0.05, closed)
@@ -57,10 +60,12 @@ def _at(scores: np.ndarray, origins_mm: np.ndarray) -> np.ndarray:
     return np.array([np.interp(OFFSETS_MM + mm, OFFSETS_MM, row) for mm, row in zip(origins_mm, scores, strict=True)])
 
 
-def _border_scores(cut: Cut, systole: Systole, points: np.ndarray, along: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _border_scores(
+    cut: Cut, systole: Systole, points: np.ndarray, drift_mm: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray]:
     """For the inner and the outer border at each (spoke, offset): an edge there, and none within the wall."""
     frames = spread(0, max(1, 0.7 * systole.end), 6)
-    profiles = Profiles.along(cut, points, frames)
+    profiles = Profiles.along(cut, points, frames, drift_mm)
     core = slice(MIDDLE - 3, MIDDLE + 4)
     muscle = np.median(profiles.cine[..., core], axis=(1, 2)).clip(1e-30)[:, None, None]
     contrast = np.sqrt(np.mean(slope(np.log(np.abs(profiles.cine) / muscle + 1.0)) ** 2, 0)) * 2

@@ -51,6 +51,9 @@ class Cut:
     def lps(self, points: np.ndarray) -> np.ndarray:
         return self.origin_mm + points @ self.axes
 
+    def points(self, positions_mm: np.ndarray) -> np.ndarray:
+        return (positions_mm - self.origin_mm) @ self.axes.T
+
     def shows(self, points: np.ndarray) -> np.ndarray:
         return ((points >= -self.pixel_mm / 2) & (points <= (np.array(self.shape) - 0.5) * self.pixel_mm)).all(-1)
 

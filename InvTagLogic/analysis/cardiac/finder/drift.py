@@ -25,25 +25,23 @@ def through_plane_drift_mm(result: Result, borders_mm: np.ndarray) -> np.ndarray
     grid, middle_mm = result.anatomy.grid, borders_mm.mean(0)
     axis = int(np.abs(np.linalg.svd(middle_mm - middle_mm.mean(0))[2][2] @ grid.axes).argmax())
     cut = Cut(result, axis, round(grid.indices(middle_mm.mean(0))[axis]))
-    contraction, drift_mm = fit_drift(cut, (borders_mm - cut.origin_mm) @ cut.axes.T)
-    return contraction * drift_mm
+    return fit_drift_mm(cut, cut.points(borders_mm))
 
 
-def fit_drift(cut: Cut, borders: np.ndarray) -> tuple[np.ndarray, float]:
-    """The contraction in each frame, from 0 to 1, and the drift at its peak."""
+def fit_drift_mm(cut: Cut, borders: np.ndarray) -> np.ndarray:
     lines = [cut.moved(borders.mean(0), frame) for frame in range(len(cut.result.cine))]
     lengths = np.array([np.linalg.norm(np.diff(line, axis=0), axis=1).sum() for line in lines])
     contraction = ((lengths[0] - lengths) / max(lengths[0] - lengths.min(), 1e-6)).clip(0)
     frames = range(int(contraction.argmax()) + 1)
     if len(frames) < 3:
-        return contraction, 0.0
+        return 0 * contraction
     across = OFFSETS_MM[:, None] * unit(borders[1] - borders[0])[:, None]
     inner, outer = (
         _edge_drift_mm(Profiles.along(cut, b[:, None] + across, frames), contraction[frames]) for b in borders
     )
     # Trabeculae that close up, or thickening that the motion understates, move one border only, or both apart.
     limit_mm = min(2 * abs(inner), 2 * abs(outer), MOST_DRIFT_MM) * (inner * outer > 0)
-    return contraction, float(np.clip((inner + outer) / 2, -limit_mm, limit_mm))
+    return contraction * np.clip((inner + outer) / 2, -limit_mm, limit_mm)
 
 
 def _edge_drift_mm(profiles: Profiles, contraction: np.ndarray) -> float:

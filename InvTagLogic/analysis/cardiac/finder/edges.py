@@ -23,9 +23,11 @@ class Profiles:
     confidence: np.ndarray
 
     @staticmethod
-    def along(cut: Cut, points: np.ndarray, frames: Sequence[int]) -> Profiles:
-        """`points` are (spokes, offsets, 2) in frame 0, running outwards in steps of `STEP_MM`."""
-        moved = [(cut.moved(points, frame), frame) for frame in frames]
+    def along(cut: Cut, points: np.ndarray, frames: Sequence[int], drift_mm: np.ndarray | None = None) -> Profiles:
+        """`points` are (spokes, offsets, 2) in frame 0, outwards in steps of `STEP_MM`. The drift is per frame."""
+        outwards = (points[:, 1:2] - points[:, :1]) / STEP_MM
+        starts = [points if drift_mm is None else points + drift_mm[frame] * outwards for frame in frames]
+        moved = [(cut.moved(start, frame), frame) for start, frame in zip(starts, frames, strict=True)]
         return Profiles(np.array([cut.cine(*at) for at in moved]), np.array([cut.confidence(*at) for at in moved]))
 
 

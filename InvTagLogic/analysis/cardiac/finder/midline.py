@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage, signal
+from scipy import fft, ndimage
 
 from ..curves import differences, evenly_spaced, smoothed, unit
 from .paths import best_path
@@ -53,9 +54,9 @@ class Midline:
         )
 
 
-def find_midline(systole: Systole) -> Midline | None:
+def find_midline(systole: Systole, centres: Sequence[np.ndarray] = ()) -> Midline | None:
     lines = []
-    for centre in _likely_centres(systole):
+    for centre in centres or _likely_centres(systole):
         for _ in range(2):
             points = _trace(systole, centre)
             centre = points.mean(0)
@@ -73,14 +74,14 @@ def describe(systole: Systole, points: np.ndarray) -> Midline:
 def _likely_centres(systole: Systole) -> np.ndarray:
     """Of rings whose tagged tissue shortens along them: a Hough transform of the strain."""
     xx, xy, yy = (systole.cauchy_green - np.array([1, 0, 1])[:, None, None]).clip(-0.5, 0.5) * systole.tagged
-    reach = round(1.3 * RING_RADII_MM[-1] / STEP_MM)
-    arm = STEP_MM * np.add.outer(np.arange(-reach, reach + 1), 1j * np.arange(-reach, reach + 1))
+    shape = [fft.next_fast_len(count + round(1.5 * RING_RADII_MM[-1] / STEP_MM)) for count in xx.shape]
+    arm = STEP_MM * np.add.outer(fft.fftfreq(shape[0], 1 / shape[0]), 1j * fft.fftfreq(shape[1], 1 / shape[1]))
+    shear, swelling = fft.fft2((xx - yy) / 2 - 1j * xy, shape), fft.fft2((xx + yy) / 2, shape)
     double_angle, votes = np.exp(2j * np.angle(arm)), []
     for radius_mm in RING_RADII_MM:
         ring = np.exp(-(((np.abs(arm) - radius_mm) / (0.2 * radius_mm)) ** 2))
-        ring /= ring.sum()
-        across_less_along = signal.fftconvolve((xx - yy) / 2 - 1j * xy, ring * double_angle, "same").real
-        votes.append(across_less_along - signal.fftconvolve((xx + yy) / 2, ring, "same"))
+        shortening = fft.ifft2(shear * fft.fft2(ring * double_angle) - swelling * fft.fft2(ring)).real / ring.sum()
+        votes.append(shortening[: xx.shape[0], : xx.shape[1]])
     best = np.max(votes, 0)
     peaks = np.argwhere(best == ndimage.maximum_filter(best, 7))
     return STEP_MM * peaks[np.argsort(-best[tuple(peaks.T)])[:CANDIDATES]]

@@ -9,14 +9,17 @@ import numpy as np
 from skimage.draw import polygon2mask
 
 from ....core.errors import InputError
+from ....core.exam import LONG_AXIS, SHORT_AXIS
 from ....core.geometry import Volume
 from ....core.result import Result
 from ...strain import unmeasured_axis
+from ..crossing import cavity_points_mm, encloses_any, stray_planes
 from ..curves import unit
-from ..planes import LONG_AXIS, SHORT_AXIS, HeartPlane, confidence_of
+from ..long_axis import LongAxisWall
+from ..planes import HeartPlane, confidence_of
 from ..segments import apex_direction
 from ..wall import Wall
-from ..wall_file import centre_of, insertion_dot, wall_of
+from ..wall_file import centre_of, insertion_dot
 from .borders import find_borders
 from .cut import Cut
 from .landmarks import find_septum, from_base_to_base, looks_like_long_axis
@@ -27,9 +30,6 @@ SLICE_GAP_MM = 8.0
 """Between the slices that are searched in a stack or a volume."""
 SMALLEST_VIEW_MM = 30.0
 MOST_OFF_AXIS_MM = 12.0
-NO_CONFIDENCE = (
-    "{} was made by a version that does not record where tags last, so its wall cannot be found. Reconstruct it again."
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,33 +51,43 @@ class Outline:
 
 
 def find_walls(planes: Sequence[HeartPlane]) -> None:
-    """A wall is measured from its mask, so that the numbers are the same once that is read from a file."""
-    septa = []
-    for plane in (plane for plane in planes if plane.source is None):
-        if confidence_of(plane.result) is None:
-            plane.notes.append(NO_CONFIDENCE.format(plane.name))
-            continue
-        outlines, grid = _outlines(plane.result, plane.expected_view), plane.result.anatomy.grid
-        if not outlines:
-            continue
-        labels = np.zeros(grid.shape, np.uint8)
-        for outline in outlines:
-            np.moveaxis(labels, outline.cut.axis, 0)[outline.cut.index] = outline.pixels()
-        try:
-            plane.wall = wall_of(Volume(labels, grid))
-        except InputError:  # it runs out of the view
-            continue
-        plane.mask, plane.source = Volume(labels, grid), "found"
-        septa += [outline.septum for outline in outlines if outline.septum]
-    if septa:
+    """Each plane is searched by itself, and then again where the walls of the others say that its cavity is."""
+    searched = [plane for plane in planes if plane.source is None and confidence_of(plane.result)]
+    outlines = {plane: _outlines(plane.result, plane.expected_view) for plane in searched}
+    for plane in searched:
+        _take(outlines[plane], plane)
+    strays = stray_planes(planes)
+    agreeing = [plane for plane in planes if plane.wall and plane not in strays]
+    for plane in searched:
+        if plane not in agreeing and (centres_mm := cavity_points_mm(plane, agreeing)):
+            outlines[plane] = _outlines(plane.result, plane.expected_view, centres_mm)
+            _take(outlines[plane], plane)
+            if not encloses_any(plane.wall, centres_mm):
+                _take([], plane)
+    if septa := [one.septum for plane in searched if plane.wall for one in outlines[plane] if one.septum]:
         _mark_insertions(planes, septa)
 
 
-def outline_in(cut: Cut, view: str | None) -> Outline | None:
+def _take(outlines: Sequence[Outline], plane: HeartPlane) -> None:
+    """A wall is measured from its mask, so that the numbers are the same once that is read from a file."""
+    plane.wall = plane.mask = plane.source = None
+    if not outlines:
+        return
+    mask = Volume(np.zeros(plane.result.anatomy.grid.shape, np.uint8), plane.result.anatomy.grid)
+    for outline in outlines:
+        np.moveaxis(mask.voxels, outline.cut.axis, 0)[outline.cut.index] = outline.pixels()
+    try:
+        plane.wall = Wall.from_mask(mask) if outlines[0].is_ring else LongAxisWall.from_mask(mask)
+    except InputError:  # it runs out of the view
+        return
+    plane.mask, plane.source = mask, "found"
+
+
+def outline_in(cut: Cut, view: str | None, centres_mm: Sequence[np.ndarray] = ()) -> Outline | None:
     if len(cut.result.cine) < 2 or (cut.pixel_mm * cut.shape).min() < SMALLEST_VIEW_MM:
         return None
     systole = Systole.of(cut)
-    line = find_midline(systole)
+    line = find_midline(systole, [cut.points(centre) for centre in centres_mm])
     if line is None:
         return None
     if view == LONG_AXIS or (view != SHORT_AXIS and looks_like_long_axis(line)):
@@ -86,11 +96,11 @@ def outline_in(cut: Cut, view: str | None) -> Outline | None:
     return Outline(cut, borders, True, find_septum(cut, systole, borders))
 
 
-def _outlines(result: Result, view: str | None) -> list[Outline]:
+def _outlines(result: Result, view: str | None, centres_mm: Sequence[np.ndarray] = ()) -> list[Outline]:
     """The one of a slice, or the rings of a stack or of a volume, which must lie one above the other."""
     grid, flat = result.anatomy.grid, unmeasured_axis(result)
     if 1 in grid.shape:
-        outline = outline_in(Cut(result, grid.shape.index(1), 0), view)
+        outline = outline_in(Cut(result, grid.shape.index(1), 0), view, centres_mm)
         return [outline] if outline else []
     if flat is None:  # each slice would read a volume's frames anew
         names = ("from_reference", "confidence")
