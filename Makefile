@@ -19,10 +19,10 @@ lint: .venv/installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-# torch goes in first, so that the package's range does not pull another build.
+# torch goes in first, so that the package's range does not pull another build. An Intel Mac gets the last one made for it.
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet torch==2.13.0
+	$(BIN)/pip install --quiet "torch==2.13.0; sys_platform != 'darwin' or platform_machine != 'x86_64'"
 	$(BIN)/pip install --quiet --editable .
 	touch $@
 
@@ -37,7 +37,7 @@ lint: .venv/installed-dev
 	touch $@
 
 # The oldest Slicer that is supported brings these, and the reader must work with them.
-.venv/installed-slicer-5.10: | .venv/installed
+.venv/installed-slicer-5.10: Testing/InvTagSlicer/harness/slicer-5.10.txt | .venv/installed
 	$(PYTHON) -m venv .venv/slicer-5.10
-	.venv/slicer-5.10/bin/pip install --quiet --no-deps numpy==2.0.2 scipy==1.13.1 pydicom==2.4.4
+	.venv/slicer-5.10/bin/pip install --quiet --no-deps --requirement $<
 	touch $@
