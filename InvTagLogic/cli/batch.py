@@ -81,6 +81,10 @@ def _outcomes(jobs: list[Job], args: argparse.Namespace) -> Generator[tuple[Job,
     if args.scheduler:
         connection = remote_client(args.scheduler)
     else:
+        from ..devices import unused_gpus
+
+        for advice in unused_gpus() if args.device == "auto" else ():  # workers show no warnings as they run
+            _note(f"Warning: {advice}")
         connection = local_client(min(args.workers or local_worker_count(args.device), len(jobs)))
     with connection as client:
         yield from run_jobs(client, jobs, _note)
