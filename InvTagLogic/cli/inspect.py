@@ -28,7 +28,6 @@ def run(args: argparse.Namespace) -> int:
         facts, text = _exam_facts(exam, args), _exam_text
     else:
         facts, text = _facts(study_from(args, exam), args.preset), _text
-        facts["warnings"] = list(dict.fromkeys([*facts["warnings"], *(exam.warnings if exam else ())]))
     print(json.dumps(facts | _found(exam), indent=1) if args.json else text(facts))
     return 0
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -20,66 +21,83 @@ from .scans.examinations import Sorted, refuse_damage
 from .scans.frame_times import MISSING
 from .scans.grouping import Selection
 from .scans.planes import Group, is_planar, spans_motion
+from .scans.scan import Scan
 from .scans.views import folder_name, made_unique, names_of, views_of
 from .volumes import readable_suffix, volume_stem
 
 
 def checked_exam(one: Sorted, other_files: tuple[Path, ...]) -> Exam:
-    choice, first = one.choice, next((part for part in one.keys if part.is_dicom), next(iter(one.keys)))
-    private = frozenset(word for part in [*one.keys, *choice.left_out] for word in part.examination.private_words)
-    redact = partial(without_words, private if first.is_dicom else _sidecar_words(one))
-    left_out = [f"{series.label} {reason}." for series, reason in choice.left_out.items()]
-    left_out += [str(error) for error in one.unreadable.values()]
-    warnings = [*choice.warnings, *(f"{file.name} was left out: it cannot be read." for file in one.unreadable)]
-    warnings += _unnamed_patient_warnings(choice.groups)
+    private = _private_words([*one.keys, *one.choice.left_out])
+    redact = partial(without_words, private)
+    left_out, warnings = _left_out(one), list(map(redact, _warnings(one)))
+    # A lone plane is saved with no exam around it, so it keeps what is said of the whole.
+    shared = Selection([], left_out, list(other_files), warnings) if len(one.choice.groups) == 1 else Selection()
+    planes = _planes(one, shared, redact)
+    failures = [redact(f"The plane {plane.name} cannot be used. {plane.error}") for plane in planes if plane.error]
+    first = max(one.keys, key=lambda part: part.is_dicom)
+    return Exam(
+        tuple(_with_late_start_warning(plane, planes) for plane in planes),
+        tuple(_found_series(one, planes)),
+        tuple(left_out),
+        (*warnings, *failures),
+        other_files,
+        first.examination.patient_id,
+        first.examination.patient_name,
+        first.examination.study_uid,
+        first.examination.study_date,
+        first.source.first.series.study_description if isinstance(first.source, Acquisition) else "",
+        private,
+    )
+
+
+def _private_words(parts: list[Candidate]) -> frozenset[str]:
+    """A subject's label in BIDS is no secret, so converted files count by their sidecars alone."""
+    words = (
+        one.source.patient_words if isinstance(one.source, Scan) else one.examination.private_words for one in parts
+    )
+    return frozenset().union(*words)
+
+
+def _left_out(one: Sorted) -> list[str]:
+    return [
+        *(f"{series.label} {reason}." for series, reason in one.choice.left_out.items()),
+        *(f"'{series.name}' ({files[0]}, ...) {series.reason}." for series, files in one.unusable.items()),
+        *map(str, one.unreadable.values()),
+    ]
+
+
+def _warnings(one: Sorted) -> list[str]:
+    used = [series for group in one.choice.groups for series in group]
+    warnings = [
+        *one.choice.warnings,
+        *(f"{file.name} was left out: it cannot be read." for file in one.unreadable),
+        *(f"'{series.name}' was left out: it {series.reason}." for series in one.unusable if series.may_be_tagged),
+    ]
+    unnamed = [series for series in used if not any(series.examination)]
+    is_scattered = len(one.choice.groups) > 1 and len({series.folder for series in unnamed}) > 1
+    if unnamed and (len(unnamed) < len(used) or is_scattered):
+        warnings.append(f"'{unnamed[-1].name}' names no patient, and is taken to be of the same one as the rest.")
+    if used and all(series.pattern.tagged is False for series in used):
+        warnings.append("No series seems to show tags.")
+    return warnings
+
+
+def _planes(one: Sorted, shared: Selection, redact: Callable[[str], str]) -> list[Plane]:
+    groups = one.choice.groups
     # A damaged file that holds a whole cine may have been a plane.
-    lost = [file for file in one.unreadable if readable_suffix(file) and len(choice.groups) > 1]
-    names = made_unique(names_of(choice.groups, redact) + [folder_name([redact(volume_stem(file))]) for file in lost])
-    is_alone = len(choice.groups) == 1
-    shared = Selection([], left_out, list(other_files), list(map(redact, warnings))) if is_alone else Selection()
+    lost = {file: redact(volume_stem(file)) for file in one.unreadable if readable_suffix(file) and len(groups) > 1}
+    names = made_unique(names_of(groups, redact) + [folder_name([stem]) for stem in lost.values()])
     planes = []
-    for name, view, group in zip(names, views_of(choice.groups), choice.groups, strict=False):
+    for name, view, group in zip(names, views_of(groups), groups, strict=False):
         series_names = tuple(redact(series.name) for series in group)
         try:
             refuse_damage(one)
             planes.append(Plane(name, view, series_names, _study(group, shared)))
         except InputError as error:
             planes.append(Plane(name, view, series_names, None, str(error)))
-    for name, file in zip(names[len(planes) :], lost, strict=True):
-        planes.append(Plane(name, UNKNOWN_VIEW, (redact(volume_stem(file)),), None, str(one.unreadable[file])))
-    planes = [_with_late_start_warning(plane, planes) for plane in planes]
-    warnings += [f"The plane {plane.name} cannot be used. {plane.error}" for plane in planes if plane.error]
-    if choice.groups and all(series.pattern.tagged is False for group in choice.groups for series in group):
-        warnings.append("No series shows tags.")
-    used_in: dict[Candidate, list[str]] = {}
-    for name, group in zip(names, choice.groups, strict=False):
-        for part in {part for series in group for part in series.parts}:
-            used_in.setdefault(part, []).append(name)
-    reasons = {
-        part: f"has a slice that {reason}" if part in used_in else reason
-        for series, reason in choice.left_out.items()
-        for part in series.parts
-    }
-    series = [_found(part, key, used_in.get(part, []), reasons.get(part, "")) for part, key in one.keys.items()]
-    whose = first.examination
-    return Exam(
-        tuple(planes),
-        (*series, *map(_unreadable, one.unreadable)),
-        tuple(left_out),
-        tuple(map(redact, warnings)),
-        other_files,
-        whose.patient_id,
-        whose.patient_name,
-        whose.study_uid,
-        whose.study_date,
-        first.source.first.series.study_description if isinstance(first.source, Acquisition) else "",
-        redact.args[0],
-    )
-
-
-def _sidecar_words(one: Sorted) -> frozenset[str]:
-    """A subject's label in BIDS is no secret."""
-    return frozenset(word for part in one.keys for word in getattr(part.source, "patient_words", ()))
+    for name, (file, stem) in zip(names[len(groups) :], lost.items(), strict=True):
+        planes.append(Plane(name, UNKNOWN_VIEW, (stem,), None, str(one.unreadable[file])))
+    return planes
 
 
 def _study(group: Group, shared: Selection) -> Study:
@@ -87,15 +105,6 @@ def _study(group: Group, shared: Selection) -> Study:
     if len(group) > 1 and is_planar(group) and spans_motion(group):
         scans, warnings = with_common_frames(scans)
     return checked_study(replace(shared, scans=scans, warnings=shared.warnings + warnings))
-
-
-def _unnamed_patient_warnings(groups: list[Group]) -> list[str]:
-    used = [series for group in groups for series in group]
-    unnamed = [series for series in used if not any(series.examination)]
-    folders = {series.files[0].parent for series in unnamed}
-    if unnamed and (len(unnamed) < len(used) or (len(groups) > 1 and len(folders) > 1)):
-        return [f"'{unnamed[-1].name}' names no patient, and is taken to be of the same one as the other series."]
-    return []
 
 
 def _with_late_start_warning(plane: Plane, planes: list[Plane]) -> Plane:
@@ -110,14 +119,29 @@ def _with_late_start_warning(plane: Plane, planes: list[Plane]) -> Plane:
     return replace(plane, study=replace(study, warnings=(*study.warnings, warning)))
 
 
-def _found(part: Candidate, key: str, planes: list[str], reason: str) -> FoundSeries:
+def _found_series(one: Sorted, planes: list[Plane]) -> list[FoundSeries]:
+    used_in: dict[Candidate, list[str]] = {}
+    for plane, group in zip(planes, one.choice.groups, strict=False):
+        for part in {part for series in group for part in series.parts}:
+            used_in.setdefault(part, []).append(plane.name)
+    reasons = {
+        part: f"has a slice that {reason}" if part in used_in else reason
+        for series, reason in one.choice.left_out.items()
+        for part in series.parts
+    }
+    return [
+        *(_opened(part, key, used_in.get(part, []), reasons.get(part, "")) for part, key in one.keys.items()),
+        *(_unopened(s.name, s.description, s.number, files, s.reason) for s, files in one.unusable.items()),
+        *(_unopened(file.name, "", None, [file], "cannot be read") for file in one.unreadable),
+    ]
+
+
+def _opened(part: Candidate, key: str, planes: list[str], reason: str) -> FoundSeries:
     number = part.numbers[0] if part.numbers else None
     facts = part.uid, part.files, part.shape, part.frame_count, part.pattern.word
     return FoundSeries(key, part.name, part.description, number, *facts, tuple(planes), reason, part.thumbnail)
 
 
-def _unreadable(file: Path) -> FoundSeries:
+def _unopened(name: str, description: str, number: int | None, files: list[Path], reason: str) -> FoundSeries:
     blank = partial(np.zeros, (1, 1), np.float32)
-    return FoundSeries(
-        file.name, file.name, "", None, "", (file,), (0, 0, 0), 0, "unclear", (), "cannot be read", blank
-    )
+    return FoundSeries(name, name, description, number, "", tuple(files), (0, 0, 0), 0, "unclear", (), reason, blank)

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
+from pathlib import Path
 
 import numpy as np
 
@@ -44,6 +45,10 @@ class Candidate:
     @property
     def is_dicom(self) -> bool:
         return isinstance(self.source, Acquisition)
+
+    @property
+    def folder(self) -> Path:
+        return self.files[0].parent
 
     @property
     def is_slice(self) -> bool:
@@ -110,15 +115,23 @@ class Candidate:
         if self.frame_count == 1:
             return TagPattern(None)
         count, seen = self.shape[2], []
-        for k in dict.fromkeys([count // 2, count // 4, 3 * count // 4]) if self.is_thick else ():
-            seen.append(self._pattern(partial(self.image, k), _slice_grid(self.grid, k)))
-            if seen[-1].tagged:
-                return seen[-1]
+        for pattern in self._slice_patterns() if self.is_thick else ():
+            if pattern.tagged:
+                return pattern
+            seen.append(pattern)
         if not self.is_thick or (count > 1 and 2 * self.grid.spacing_mm[2] < LONGEST_PERIOD_MM):
             whole = self._pattern(self.frame, self.grid)
             if whole.tagged or not seen:
                 return whole
         return next((one for one in seen if one.tagged is None), seen[0])
+
+    def _slice_patterns(self) -> Iterator[TagPattern]:
+        """Series of their own may share a name with untagged ones, so each is looked at. Else a few slices tell."""
+        count = self.shape[2]
+        if len(self.parts) > 1:
+            return (part.pattern for part in self.parts)
+        some = dict.fromkeys([count // 2, count // 4, 3 * count // 4])
+        return (self._pattern(partial(self.image, k), _slice_grid(self.grid, k)) for k in some)
 
     def _pattern(self, read: Callable[[int], np.ndarray], grid: Grid) -> TagPattern:
         def readable(number: int) -> np.ndarray:

@@ -12,7 +12,7 @@ import pydicom
 
 from ...core.errors import InputError
 from ..limits import MAX_AXIS_VOXELS, MAX_FRAMES
-from .dicom_values import Attributes, is_ge_magnitude, macros, private_macros
+from .dicom_values import Attributes, is_ge_magnitude, macros, private_macros, read_header
 from .scan import (
     NOBODY,
     NOT_MAGNITUDE,
@@ -20,6 +20,7 @@ from .scan import (
     Examination,
     NotAScan,
     Provenance,
+    UnusableSeries,
     check_size,
     damaged,
     number_within,
@@ -29,6 +30,7 @@ from .scan import (
 SAME_LAYOUT = 1e-3
 _MR_CLASSES = "1.2.840.10008.5.1.4.1.1.4"
 _SPECTROSCOPY = "1.2.840.10008.5.1.4.1.1.4.2"
+_SESSION = ("StudyID", "StudyTime", "AccessionNumber", "FrameOfReferenceUID")
 _IDENTIFY = ("PatientID", "PatientName", "PatientBirthDate", "PatientSex", "StudyInstanceUID", "StudyDate")
 
 
@@ -88,27 +90,38 @@ def read_slices(path: Path) -> list[Slice]:
     """Raises NotAScan for a report, a screenshot, a localiser and the like."""
     try:
         with warnings.catch_warnings(action="ignore"), path.open("rb") as file:  # few real headers are valid
-            header = pydicom.dcmread(file, stop_before_pixels=True, force=True)
-            deflated = header.file_meta.get("TransferSyntaxUID") == pydicom.uid.DeflatedExplicitVRLittleEndian
-            _check_kind(path, header, has_pixels=deflated or bool(file.read(1)))
-            slices = list(_slices(path, header))
+            header, top = read_header(file)
+            deflated = top["TransferSyntaxUID"] == pydicom.uid.DeflatedExplicitVRLittleEndian
+            _check_kind(path, header, top, has_pixels=deflated or bool(file.read(1)))
+            return list(_slices(path, header, top))
     except InputError:
         raise
     except Exception as error:  # pydicom raises errors of many kinds on a broken file
         raise damaged(path, f"its DICOM header cannot be read: {error}") from error
-    if not slices:
-        raise NotAScan(f"{path} is a localiser, or a phase, real or imaginary image. Give the tagged magnitude images.")
-    return slices
 
 
-def _check_kind(path: Path, header: pydicom.Dataset, has_pixels: bool) -> None:
-    kind = str(header.get("SOPClassUID") or header.file_meta.get("MediaStorageSOPClassUID") or "")
+def _check_kind(path: Path, header: pydicom.Dataset, top: Attributes, has_pixels: bool) -> None:
+    kind = top.text("SOPClassUID") or top.text("MediaStorageSOPClassUID")
     is_mr = (kind + ".").startswith(_MR_CLASSES + ".") and kind != _SPECTROSCOPY
     if not has_pixels and (is_mr or not kind or not len(header)):
         raise damaged(path, "it ends before its pixels")
-    is_colour = header.get("SamplesPerPixel", 1) != 1 or header.get("PhotometricInterpretation") == "PALETTE COLOR"
-    if not has_pixels or header.get("Modality", "MR") != "MR" or is_colour:
-        raise NotAScan(f"{path} is not an MR image. Give the tagged MR series.")
+    is_colour = top["SamplesPerPixel"] not in (1, None) or top["PhotometricInterpretation"] == "PALETTE COLOR"
+    if not has_pixels or top["Modality"] not in ("MR", None) or is_colour:
+        raise _unusable(path, top, "is not an MR image", "Give the tagged MR series.")
+    if "MOSAIC" in top.words("ImageType"):
+        raise _unusable(path, top, "is a Siemens mosaic", "Convert it with dcm2niix, and give the NIfTI files.")
+
+
+def _unusable(path: Path, top: Attributes, reason: str, remedy: str, may_be_tagged: bool = False) -> NotAScan:
+    error, facts = NotAScan(f"{path} {reason}. {remedy}"), _facts(top)
+    if top["SeriesInstanceUID"] or facts.number is not None:
+        error.series = UnusableSeries(facts.number, facts.description, facts.examination, reason, may_be_tagged)
+    return error
+
+
+def _unplaced(path: Path, top: Attributes, lack: str) -> NotAScan:
+    is_cine = bool(top["TriggerTime"] or top["CardiacNumberOfImages"]) or speaks_of_tags(top.text("SeriesDescription"))
+    return _unusable(path, top, f"gives no {lack}", "Export the original series.", is_cine)
 
 
 def stated_series_uid(path: Path) -> str:
@@ -121,32 +134,23 @@ def stated_series_uid(path: Path) -> str:
         return ""
 
 
-def _slices(path: Path, header: pydicom.Dataset) -> Iterator[Slice]:
-    top = Attributes(header)
-    if "MOSAIC" in top.words("ImageType"):
-        raise NotAScan(f"{path} is a Siemens mosaic. Convert it with dcm2niix, and give the NIfTI files.")
+def _slices(path: Path, header: pydicom.Dataset, top: Attributes) -> Iterator[Slice]:
     count, size = int(top["NumberOfFrames"] or 1), (int(top["Columns"]), int(top["Rows"]))
     if count > MAX_AXIS_VOXELS * MAX_FRAMES:
         raise InputError(f"{path} is too large: its header claims {count:,} images. Export it again.")
     per_frame = top["PerFrameFunctionalGroupsSequence"]
     if per_frame is None and count > 1:
-        raise NotAScan(f"{path} does not say where its images lie. Export the original series.")
+        raise _unplaced(path, top, "position for its images")
     if per_frame is not None and len(per_frame) != count:
         raise damaged(path, f"it describes {len(per_frame)} of its {count} images")
-    if not is_ge_magnitude(header):
-        return
     shared_group = (top["SharedFunctionalGroupsSequence"] or [None])[0]
     shared = Attributes(*macros(shared_group), behind=top)
     private = Attributes(*private_macros(shared_group), *private_macros(header))
-    description, protocol = top.text("SeriesDescription"), top.text("ProtocolName")
-    facts = _series_facts(
-        top.text("SeriesInstanceUID"),
-        top.number("SeriesNumber"),
-        description or protocol,
-        Examination(*(top.text(keyword).strip() for keyword in _IDENTIFY)),
-        top.text("StudyDescription"),
-    )
-    named_tagged = speaks_of_tags(description, protocol, top.text("ScanOptions"))
+    facts = _facts(top)
+    named_tagged = speaks_of_tags(*map(top.text, ("SeriesDescription", "ProtocolName", "ScanOptions")))
+    # The pixels are turned over as they are read, which puts air at zero.
+    is_inverted = top.text("PhotometricInterpretation") == "MONOCHROME1"
+    ruled_out = []
     acquired = top.text("AcquisitionDateTime") or (
         (top.text("AcquisitionDate") or top.text("SeriesDate") or top.text("StudyDate"))
         + (top.text("AcquisitionTime") or top.text("SeriesTime"))
@@ -154,13 +158,14 @@ def _slices(path: Path, header: pydicom.Dataset) -> Iterator[Slice]:
     for index, group in enumerate(per_frame or [None]):
         values = Attributes(*macros(group), behind=shared)
         kinds = (values.words("FrameType") or values.words("ImageType")) | values.words("ComplexImageComponent")
-        if "LOCALIZER" in kinds or kinds & NOT_MAGNITUDE:
+        if "LOCALIZER" in kinds or kinds & NOT_MAGNITUDE or not is_ge_magnitude(header):
+            ruled_out.append("is a localiser" if "LOCALIZER" in kinds else "holds phase, real or imaginary images")
             continue
         position, orientation, pixel_mm = (
             values.numbers(key) for key in ("ImagePositionPatient", "ImageOrientationPatient", "PixelSpacing")
         )
         if (len(position), len(orientation), len(pixel_mm)) != (3, 6, 2):
-            raise NotAScan(f"{path} does not say where its image lies. Export the original series.")
+            raise _unplaced(path, top, "position or orientation" if len(pixel_mm) == 2 else "pixel spacing")
         check_size(path, size, 1)
         hints = Attributes(*private_macros(group), behind=private)
         tagging = (values.text("Tagging") or hints.text("Tagging")).upper()
@@ -177,7 +182,7 @@ def _slices(path: Path, header: pydicom.Dataset) -> Iterator[Slice]:
             position,
             number_within(values["SliceThickness"], 0.01, 100),
             values.number("RescaleSlope") or 1.0,
-            values.number("RescaleIntercept") or 0.0,
+            0.0 if is_inverted else values.number("RescaleIntercept") or 0.0,
             values.number("NominalCardiacTriggerDelayTime", "TriggerTime"),
             (
                 values.number("TemporalPositionIndex", "TemporalPositionIdentifier"),
@@ -196,6 +201,21 @@ def _slices(path: Path, header: pydicom.Dataset) -> Iterator[Slice]:
             Provenance.of(kinds, acquired, facts.number, acquisition),
             values.number("CardiacNumberOfImages"),
         )
+    if len(ruled_out) == count:
+        raise _unusable(path, top, ruled_out[0], "Give the tagged magnitude images.")
+
+
+def _facts(top: Attributes) -> SeriesFacts:
+    whose = Examination(*(top.text(keyword).strip() for keyword in _IDENTIFY))
+    if not whose.study_uid:
+        whose = whose._replace(session=" ".join(map(top.text, _SESSION)).strip())
+    return _series_facts(
+        top.text("SeriesInstanceUID"),
+        top.number("SeriesNumber"),
+        top.text("SeriesDescription") or top.text("ProtocolName"),
+        whose,
+        top.text("StudyDescription"),
+    )
 
 
 @lru_cache(maxsize=1)  # the images of a series then share one

@@ -15,6 +15,7 @@ import SimpleITK as sitk
 from pydicom import encaps, uid
 
 from ...core.errors import InputError
+from .dicom_values import Attributes, read_header
 from .scan import damaged
 
 _DESCRIBE_PIXELS = ("Rows", "Columns", "BitsAllocated", "BitsStored", "HighBit", "PixelRepresentation")
@@ -27,12 +28,16 @@ def read_images(path: Path, wanted: Container[int] | None = None) -> Iterator[np
     try:
         with path.open("rb") as file:
             with warnings.catch_warnings(action="ignore"):
-                header = pydicom.dcmread(file, stop_before_pixels=True, force=True)
-            syntax = uid.UID(header.file_meta.get("TransferSyntaxUID") or uid.ImplicitVRLittleEndian)
-            count, found = int(header.get("NumberOfFrames") or 1), 0
-            for content in _stored_images(path, file, header, syntax, count):
+                header, values = read_header(file)
+            syntax = uid.UID(values["TransferSyntaxUID"] or uid.ImplicitVRLittleEndian)
+            count, found = int(values["NumberOfFrames"] or 1), 0
+            for content in _stored_images(path, file, values, syntax, count):
                 if wanted is None or found in wanted:
-                    yield _with_air_dark(_decoded(path, header, syntax, content), header)
+                    is_packed = syntax.is_compressed
+                    image = (
+                        _decompressed(path, header, syntax, content) if is_packed else _plain(values, syntax, content)
+                    )
+                    yield _with_air_dark(image, values)
                 found += 1
             if found != count:
                 raise EOFError(f"it has {found} of {count} images")
@@ -42,16 +47,16 @@ def read_images(path: Path, wanted: Container[int] | None = None) -> Iterator[np
         raise damaged(path, error) from error
 
 
-def _with_air_dark(image: np.ndarray, header: pydicom.Dataset) -> np.ndarray:
+def _with_air_dark(image: np.ndarray, values: Attributes) -> np.ndarray:
     """MONOCHROME1 counts down from black: the top of the stored range or, where that lies far off, of the image."""
-    if header.get("PhotometricInterpretation") != "MONOCHROME1":
+    if values["PhotometricInterpretation"] != "MONOCHROME1":
         return image
-    top, low, high = 2 ** (header.BitsStored - header.PixelRepresentation) - 1, int(image.min()), int(image.max())
+    top, low, high = 2 ** (values["BitsStored"] - values["PixelRepresentation"]) - 1, int(image.min()), int(image.max())
     return (top if top - high < (high - low) / 4 else high) - image.astype(np.int64)
 
 
-def _stored_images(path: Path, file: BinaryIO, header: pydicom.Dataset, syntax: uid.UID, count: int) -> Iterator[bytes]:
-    size = header.Rows * header.Columns * header.BitsAllocated // 8
+def _stored_images(path: Path, file: BinaryIO, values: Attributes, syntax: uid.UID, count: int) -> Iterator[bytes]:
+    size = values["Rows"] * values["Columns"] * values["BitsAllocated"] // 8
     if syntax.is_deflated:
         pixels = pydicom.dcmread(path).PixelData
         yield from (pixels[n * size : (n + 1) * size] for n in range(count))
@@ -91,16 +96,20 @@ def _exactly(file: BinaryIO, size: int) -> bytes:
     return content
 
 
-def _decoded(path: Path, header: pydicom.Dataset, syntax: uid.UID, content: bytes) -> np.ndarray:
+def _plain(values: Attributes, syntax: uid.UID, content: bytes) -> np.ndarray:
+    order, sign = "<" if syntax.is_little_endian else ">", "i" if values["PixelRepresentation"] else "u"
+    image = np.frombuffer(content, f"{order}{sign}{values['BitsAllocated'] // 8}").reshape(values["Rows"], -1)
+    spare = values["BitsAllocated"] - (values["BitsStored"] or values["BitsAllocated"])
+    return (image << spare) >> spare  # the spare bits may hold an overlay
+
+
+def _decompressed(path: Path, header: pydicom.Dataset, syntax: uid.UID, content: bytes) -> np.ndarray:
     image = pydicom.Dataset()
     image.file_meta = pydicom.dataset.FileMetaDataset()
     image.file_meta.TransferSyntaxUID = syntax
     for key in filter(header.__contains__, _DESCRIBE_PIXELS):
         image.add(header[key])
     image.SamplesPerPixel, image.PhotometricInterpretation = 1, "MONOCHROME2"
-    if not syntax.is_compressed:
-        image.add_new("PixelData", "OW", content)
-        return image.pixel_array
     image.add_new("PixelData", "OB", encaps.encapsulate([content]))
     image["PixelData"].is_undefined_length = True
     with warnings.catch_warnings(action="ignore"):

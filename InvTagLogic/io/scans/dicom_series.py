@@ -15,7 +15,7 @@ from ...core.study import frame_digest
 from .dicom_header import SAME_LAYOUT, Slice
 from .dicom_pixels import read_images
 from .frame_times import lost_image_warnings
-from .scan import Frame, Scan, check_size, checked_grid
+from .scan import Frame, Scan, check_size, checked_grid, series_name
 from .spool import Piece, Spool
 
 Item = TypeVar("Item")
@@ -35,9 +35,7 @@ class Acquisition:
         self.normal = np.array([ay * bz - az * by, az * bx - ax * bz, ax * by - ay * bx])
         self.places = self._by_place()
         self.frame_count = max(map(len, self.places))
-        number = str(self.series_numbers[0]) if self.series_numbers else "unnumbered"
-        self.name = f"{number} ({self.first.series.description})" if self.first.series.description else number
-        self.name += addition
+        self.name = series_name(min(self.series_numbers, default=None), self.first.series.description) + addition
         self.label = f"'{self.name}' ({self.first.file}, ...)"
 
     def _by_place(self) -> list[list[Slice]]:
@@ -91,7 +89,7 @@ class Acquisition:
             spool = Spool(grid.shape, partial(_pieces, places))
             readers = [partial(spool.read, n) for n in range(self.frame_count)]
         times, warnings = self._times_ms(places)
-        counters = [s.other_orders[-1] for s in places[0]] if len(places) == 1 else []
+        counters = min(([s.other_orders[-1] for s in place] for place in places), key=lambda own: own[0] or 0)
         warnings += lost_image_warnings(self.name, times, self.first.stated_frames, counters)
         return Scan(
             self.name,

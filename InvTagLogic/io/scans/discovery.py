@@ -13,7 +13,7 @@ from ..result_layout import listed_files, read_info
 from ..volumes import readable_suffix
 from .dicom_header import Slice, is_dicom, read_slices
 from .file_names import natural_key
-from .scan import NotAScan, Scan
+from .scan import NotAScan, Scan, UnusableSeries
 from .volume_file import header_file, is_volume_file, open_volume
 
 _SYSTEM_FOLDERS = ("__MACOSX", "$RECYCLE.BIN", "System Volume Information", "@eaDir")
@@ -29,6 +29,8 @@ class Findings:
     rank: dict[Path, int] = field(default_factory=dict)
     """For each file, which of the given paths led to it."""
     unreadable: dict[Path, InputError] = field(default_factory=dict)
+    unusable: dict[UnusableSeries, list[Path]] = field(default_factory=dict)
+    """The DICOM files among `passed_over`, by series."""
 
 
 def survey(paths: list[Path], tolerant: bool = False) -> Findings:
@@ -84,5 +86,7 @@ def _read_header(file: Path, found: Findings) -> None:
             raise NotAScan(f"{file} is not DICOM, NIfTI, NRRD or MetaImage. Unpack or convert it if it is a scan.")
     except NotAScan as reason:
         found.passed_over[file] = str(reason)
+        if reason.series:
+            found.unusable.setdefault(reason.series, []).append(file)
     except InputError as error:
         found.unreadable[file] = error.with_traceback(None)

@@ -6,7 +6,6 @@ import re
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from itertools import combinations
 from pathlib import Path
 
 from ...core.errors import InputError
@@ -15,8 +14,9 @@ from .candidate import Candidate
 from .dicom_header import stated_series_uid
 from .dicom_series import find_cines
 from .discovery import Findings
+from .patients import by_examination, with_study_uids_mended
 from .planes import spans_motion
-from .scan import Examination
+from .scan import UnusableSeries
 from .selection import Choice, choose
 from .volume_series import volume_series
 
@@ -30,6 +30,7 @@ class Sorted:
     choice: Choice
     unreadable: dict[Path, InputError] = field(default_factory=dict)
     """Damaged files that no one series could be blamed for."""
+    unusable: dict[UnusableSeries, list[Path]] = field(default_factory=dict)
 
     @property
     def evidence(self) -> int:
@@ -41,24 +42,26 @@ class Sorted:
 def sort_findings(
     found: Findings, paths: list[Path], use: Iterable[object] = (), leave_out: Iterable[object] = ()
 ) -> list[Sorted]:
-    parts = [*map(Candidate, volume_series(found)), *map(Candidate, find_cines(found.slices))]
+    slices, warnings = with_study_uids_mended(found.slices)
+    parts = [*map(Candidate, volume_series(found)), *map(Candidate, find_cines(slices))]
     if not parts:
         raise next(iter(found.unreadable.values()), nothing_found(found, paths))
     parts.sort(key=lambda one: found.rank[one.files[0]])
     keys = _keys(parts)
-    refused = _named(leave_out, keys)
-    for one in _named(use, keys):
+    refused = _named(leave_out, keys, found.unusable)
+    for one in _named(use, keys, found.unusable, to_use=True):
         if one in refused:
             raise InputError(f"{one.label} is both to be used and to be left out. Choose one.")
         one.is_forced = True
     unreadable = _blame(found.unreadable, parts)
     examinations = []
-    for own in _by_examination(parts):
-        wanted = [one for one in own if one not in refused]
-        _refuse_twin_folders(wanted)
-        choice = choose(wanted)
+    for own in by_examination(parts, refused):
+        choice = choose([one for one in own if one not in refused])
         choice.left_out |= {one: "was left out on request" for one in own if one in refused}
-        examinations.append(Sorted({one: keys[one] for one in own}, choice, unreadable))
+        choice.warnings += warnings
+        theirs = {one.examination for one in own}
+        unusable = {series: files for series, files in found.unusable.items() if series.examination in theirs}
+        examinations.append(Sorted({one: keys[one] for one in own}, choice, unreadable, unusable))
     return examinations
 
 
@@ -72,13 +75,20 @@ def only_one(examinations: list[Sorted]) -> Sorted:
         firsts = {examinations.index(one) + 1: one.choice.groups[0][0] for one in (chosen, *rivals)}
         a, b, *_ = (one.examination for one in firsts.values())
         listed = "; ".join(f"{number}: {one.label}" for number, one in list(firsts.items())[:10])
-        remedy = "" if a.is_other_patient(b) else " If they do belong together, give each series with --series."
+        if a.is_other_patient(b):
+            verdict, remedy = "are of different examinations, of different patients", ""
+        elif any(a) or any(b):
+            verdict, remedy = "are of different examinations", " If they are one study, give each series with --series."
+        else:
+            verdict = "name no patient, lie in different folders, and seem to be of different examinations"
+            remedy = " If they are of one, put them in one folder, or give each series with --series."
         raise InputError(
-            f"The scans are of different examinations{', of different patients' * a.is_other_patient(b)} ({listed}). "
+            f"The scans {verdict} ({listed}). "
             f"Give the folder of one, choose with --examination N, or use `invtag batch` on a folder each.{remedy}"
         )
     others = [part for one in examinations if one is not chosen for part in one.keys]
     chosen.choice.left_out |= dict.fromkeys(others, "is of another patient or examination")
+    chosen.choice.warnings.append(f"The scans hold {len(others)} series of another patient or examination: not used.")
     return chosen
 
 
@@ -107,14 +117,19 @@ def _keys(parts: list[Candidate]) -> dict[Candidate, str]:
     return keys
 
 
-def _named(words: Iterable[object], keys: dict[Candidate, str]) -> list[Candidate]:
+def _named(
+    words: Iterable[object], keys: dict[Candidate, str], unusable: Iterable[UnusableSeries], to_use: bool = False
+) -> list[Candidate]:
     named = []
-    for word in map(str, [words] if isinstance(words, str) else words):
+    for word in map(str, [words] if isinstance(words, str | int) else words):
         matches = [one for one, key in keys.items() if key == word and not word.isdigit()] or [
             one for one in keys if word in (one.name, one.description, *map(str, one.numbers))
         ]
-        if not matches:
+        ruled_out = next((one for one in unusable if word in (one.name, one.description, str(one.number))), None)
+        if not matches and not ruled_out:
             raise InputError(f"There is no series '{word}'. Give its number or name, as `invtag inspect` lists them.")
+        if not matches and ruled_out and to_use:
+            raise InputError(f"'{ruled_out.name}' cannot be used: it {ruled_out.reason}. Choose another series.")
         named += matches
     return named
 
@@ -123,7 +138,7 @@ def _blame(unreadable: dict[Path, InputError], parts: list[Candidate]) -> dict[P
     """Marks the series that a damaged file belongs to, and gives the files whose series is unknown."""
     unknown = {}
     for file, error in unreadable.items():
-        beside = [one for one in parts if one.files[0].parent == file.parent]
+        beside = [one for one in parts if one.folder == file.parent]
         if readable_suffix(file):
             owners = [one for one in beside if len(one.files) > 1 and _family(one.files[0]) == _family(file)]
         elif uid := stated_series_uid(file):
@@ -139,31 +154,3 @@ def _blame(unreadable: dict[Path, InputError], parts: list[Candidate]) -> dict[P
 
 def _family(file: Path) -> str:
     return re.sub(r"\d+", "", volume_stem(file))
-
-
-def _by_examination(parts: list[Candidate]) -> list[list[Candidate]]:
-    """Converted files tell less than DICOM. They join an examination if they contradict all but that one."""
-    groups: dict[tuple[str, ...], list[Candidate]] = {}
-    for one in sorted(parts, key=lambda one: (not one.is_dicom, -sum(map(bool, one.examination)))):
-        fitting = [key for key in groups if not one.is_dicom and _agrees(one.examination, key)]
-        groups.setdefault(fitting[0] if len(fitting) == 1 else one.examination.key, []).append(one)
-    order = {one: n for n, one in enumerate(parts)}
-    return sorted((sorted(group, key=order.__getitem__) for group in groups.values()), key=lambda own: order[own[0]])
-
-
-def _agrees(examination: Examination, key: tuple[str, ...]) -> bool:
-    return all(not ours or ours == theirs for ours, theirs in zip(examination.key, key, strict=True))
-
-
-def _refuse_twin_folders(parts: list[Candidate]) -> None:
-    """Where no header names the patient, folders with the same files in them are taken for two examinations."""
-    by_folder: dict[Path, list[Candidate]] = {}
-    for one in parts:
-        if one.frame_count > 1 and not any(one.examination):
-            by_folder.setdefault(one.files[0].parent, []).append(one)
-    for a, b in combinations(by_folder.values(), 2):
-        if len(a) > 1 and [one.files[0].name for one in a] == [one.files[0].name for one in b]:
-            raise InputError(
-                f"{a[0].label} and {b[0].label} seem to be of different examinations. Give the folder of one, or use "
-                "`invtag batch` for many. If they do belong together, give each series with --series."
-            )

@@ -8,7 +8,16 @@ import numpy as np
 import SimpleITK as sitk
 
 from ..volumes import itk_grid, name_for_itk, volume_stem
-from .scan import NotAScan, Scan, check_size, checked_grid, damaged, decimal_commas, no_position_warning
+from .scan import (
+    NotAScan,
+    Scan,
+    check_size,
+    checked_grid,
+    damaged,
+    decimal_commas,
+    no_position_warning,
+    no_voxel_size_warning,
+)
 from .voxel_block import VoxelBlock
 
 _GEOMETRY = ("ElementSpacing", "ElementSize", "Offset", "Position", "Origin", "TransformMatrix", "Orientation")
@@ -43,7 +52,9 @@ def open_metaimage(path: Path, for_labels: bool = False) -> Scan:
         keeps_type=for_labels,
     )
     grid = checked_grid(path, grid.shape, grid.affine, for_labels)
-    warnings = () if any(key in fields for key in _GEOMETRY[2:]) else (no_position_warning(path),)
+    warnings: tuple[str, ...] = () if any(key in fields for key in _GEOMETRY[2:]) else (no_position_warning(path),)
+    if not any(key in fields for key in _GEOMETRY[:2]):
+        warnings += (no_voxel_size_warning(path),)
     return Scan(volume_stem(path), grid, block.frames(path, [None] * count), (path,), warnings=warnings)
 
 

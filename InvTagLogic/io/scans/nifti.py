@@ -27,6 +27,7 @@ from .scan import (
     checked_grid,
     damaged,
     no_position_warning,
+    no_voxel_size_warning,
     number_within,
     rising_times_ms,
     speaks_of_tags,
@@ -37,7 +38,8 @@ _RAS_TO_LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
 _MM_PER_UNIT = {1: 1000.0, 3: 0.001}
 _MS_PER_UNIT = {8: 1000.0, 16: 1.0, 24: 0.001}
 _SCANNER_SPACE = 1
-_NAMED_NOT_MAGNITUDE = re.compile(r"_part-(phase|real|imag)(_|$)")
+_BIDS_NOT_MAGNITUDE = re.compile(r"_part-(phase|real|imag)(_|$)")
+_CONVERTED_NOT_MAGNITUDE = re.compile(r"(.+)_(ph|pha|phase|real|imag|imaginary)")
 _IDENTIFY = ("PatientID", "PatientName", "PatientBirthDate", "PatientSex", "StudyInstanceUID")
 
 
@@ -60,7 +62,7 @@ def open_nifti(path: Path, for_labels: bool = False) -> Scan:
     check_size(path, shape, count)
     sidecar = {} if for_labels else _read_sidecar(path)
     image_type = set(str(sidecar.get("ImageType")).upper().split("'"))
-    if NOT_MAGNITUDE & image_type or (not for_labels and _NAMED_NOT_MAGNITUDE.search(volume_stem(path))):
+    if NOT_MAGNITUDE & image_type or (not for_labels and _is_named_not_magnitude(path)):
         raise NotAScan(f"{path} is a phase, real or imaginary image. Give the magnitude images.")
     block = VoxelBlock(data, dtype, shape, count, encoding, skip=skip, keeps_type=for_labels)
     block = replace(block, slope=slope or 1.0, intercept=intercept or 0.0)
@@ -83,6 +85,14 @@ def open_nifti(path: Path, for_labels: bool = False) -> Scan:
         examination=whose,
         provenance=Provenance.of(image_type, str(sidecar.get("AcquisitionTime", "")), *numbers),
     )
+
+
+def _is_named_not_magnitude(path: Path) -> bool:
+    """Converters add a word to the name of the magnitude's file."""
+    stem = volume_stem(path)
+    if added := _CONVERTED_NOT_MAGNITUDE.fullmatch(stem):
+        return any(path.with_name(added[1] + word + path.name[len(stem) :]).is_file() for word in ("", "_mag"))
+    return bool(_BIDS_NOT_MAGNITUDE.search(stem))
 
 
 def pair_file(path: Path, suffix: str) -> Path | None:
@@ -125,6 +135,7 @@ def _read_header(path: Path) -> Any:
 def _affine(path: Path, header: Any) -> tuple[np.ndarray, tuple[str, ...]]:
     """Where the two forms disagree, choose as ITK does, so that the result lies over the scan in Slicer."""
     header["pixdim"][0] = -1 if header["pixdim"][0] < 0 else 1
+    has_no_size = not header["pixdim"][1:3].all()
     header["pixdim"][1:4] = [abs(size) or 1 for size in header["pixdim"][1:4]]
     sform = header.get_sform() if header["sform_code"] > 0 else None
     qform = header.get_qform() if header["qform_code"] > 0 else None
@@ -140,7 +151,9 @@ def _affine(path: Path, header: Any) -> tuple[np.ndarray, tuple[str, ...]]:
         ras, warnings = _RAS_TO_LPS @ np.diag([*header["pixdim"][1:4], 1]), (no_position_warning(path),)
     if ras is sform:
         ras, doubt = _with_voxel_size(path, sform, header["pixdim"][1:4], shape)
-        warnings += doubt
+        warnings += () if has_no_size else doubt
+    elif has_no_size:
+        warnings += (no_voxel_size_warning(path),)
     lps = _RAS_TO_LPS @ ras
     lps[:3] *= _MM_PER_UNIT.get(int(header["xyzt_units"]) & 7, 1.0)
     return lps, warnings

@@ -19,6 +19,7 @@ from .scan import (
     damaged,
     decimal_commas,
     no_position_warning,
+    no_voxel_size_warning,
     rising_times_ms,
 )
 from .voxel_block import VoxelBlock
@@ -50,6 +51,8 @@ def open_nrrd(path: Path, for_labels: bool = False) -> Scan:
 
 def _scan(path: Path, header: dict[str, Any], header_bytes: int, for_labels: bool) -> Scan:
     sizes = [int(size) for size in header["sizes"]]
+    if "Segment0_ID" in header and not for_labels:
+        raise NotAScan(f"{path} holds segments, not a scan. Give the tagged series.")
     frame_axis = _frame_axis(path, header)
     spatial = [axis for axis in range(len(sizes)) if axis != frame_axis]
     shape = (*(sizes[axis] for axis in spatial), 1, 1)[:3]
@@ -71,12 +74,14 @@ def _scan(path: Path, header: dict[str, Any], header_bytes: int, for_labels: boo
         interleaved=frame_axis == 0,
         keeps_type=for_labels,
     )
+    warnings = () if "space directions" in header and "space origin" in header else (no_position_warning(path),)
+    has_size = "space directions" in header or "spacings" in header
     return Scan(
         re.sub(r"(?i)\.seq$", "", volume_stem(path)),
         checked_grid(path, shape, _affine(header, spatial), for_labels),
         block.frames(path, _times_ms(header, frame_axis, count)),
         (path,),
-        warnings=() if "space directions" in header else (no_position_warning(path),),
+        warnings=warnings if has_size else (*warnings, no_voxel_size_warning(path)),
     )
 
 
@@ -87,9 +92,11 @@ def _frame_axis(path: Path, header: dict[str, Any]) -> int | None:
     if not others and rank == 4:
         directions = header.get("space directions", [])
         others = [axis for axis, row in enumerate(directions) if row is None or np.isnan(row).all()] or [3]
-    holds_frames = all(kinds[axis] in ("list", "time", *_SPATIAL_KINDS) for axis in others)
-    if "Segment0_ID" in header or not holds_frames or len(others) > 1 or rank - len(others) > 3:
-        raise NotAScan(f"{path} holds vectors, colours or segments, not a scan. Export it with one value per voxel.")
+    # The layers of a segmentation are read as its frames. ITK calls their axis a vector.
+    is_segmentation = any(key.startswith("Segment0_") for key in header)
+    holds_frames = is_segmentation or all(kinds[axis] in ("list", "time", *_SPATIAL_KINDS) for axis in others)
+    if not holds_frames or len(others) > 1 or rank - len(others) > 3:
+        raise NotAScan(f"{path} holds vectors or colours, not a scan. Export it with one value per voxel.")
     if others and others[0] not in (0, rank - 1):
         raise InputError(f"{path} has its frames between two spatial axes. Save it with the frames first or last.")
     return others[0] if others else None

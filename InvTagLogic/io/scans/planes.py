@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from itertools import combinations
+from itertools import chain, combinations
+from typing import TypeVar
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
 from .candidate import Candidate
 from .checks import overlaps
 
+Item = TypeVar("Item")
 Group = list[Candidate]
 PARALLEL = 0.98
 """The cosine between normals, as in `Study.is_slices`."""
@@ -29,12 +30,14 @@ def group_by_place(candidates: list[Candidate]) -> list[Group]:
     return groups
 
 
-def linked(candidates: list[Candidate], are_linked: Callable[[Candidate, Candidate], bool]) -> list[Group]:
-    links = np.zeros((len(candidates),) * 2, bool)
-    for (m, a), (n, b) in combinations(enumerate(candidates), 2):
-        links[m, n] = are_linked(a, b)
-    count, labels = connected_components(links, directed=False) if candidates else (0, [])
-    return [[one for one, label in zip(candidates, labels, strict=True) if label == n] for n in range(count)]
+def linked(items: list[Item], are_linked: Callable[[Item, Item], bool]) -> list[list[Item]]:
+    """The connected components, in the order given."""
+    components: list[list[int]] = []
+    for n, item in enumerate(items):
+        joined = [members for members in components if any(are_linked(items[m], item) for m in members)]
+        components = [members for members in components if members not in joined]
+        components.append([*sorted(chain(*joined)), n])
+    return [[items[n] for n in members] for members in sorted(components)]
 
 
 def lie_together(a: Candidate, b: Candidate) -> bool:

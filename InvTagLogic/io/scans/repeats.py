@@ -16,12 +16,13 @@ from .planes import Group, are_parallel, height_mm, linked
 _LEAST_FRAME_SHARE = 0.75
 """A take with fewer frames than this, of the longest, was broken off."""
 _SAME_TAGS_CORRELATION, _SAME_BREATH_MM = 0.8, 2.0
+_SAME_ANATOMY_CORRELATION, _TAG_FILTER_MM = 0.85, 6.0
 
 
 def repeats_in(group: Group) -> list[tuple[Candidate, Candidate]]:
     """Each series that another replaces, with that other."""
     replaced = []
-    for takes in linked(group, _is_repeat):
+    for takes in linked(group, is_repeat):
         most = max(one.frame_count for one in takes)
         best = max(reversed(takes) if not takes[0].is_dicom else takes, key=lambda one: _merit(one, most))
         replaced += [(one, best) for one in takes if one is not best and not one.is_forced]
@@ -37,13 +38,26 @@ def is_same_picture(a: Candidate, b: Candidate) -> bool:
     return _likeness(a, b) > COPY_CORRELATION
 
 
+def is_same_anatomy(a: Candidate, b: Candidate) -> bool:
+    """Whether they look alike once the tags, and the shift between breath-holds, are blurred away."""
+
+    def blurred(one: Candidate) -> Volume:
+        voxels = np.abs(np.nan_to_num(one.frame(0), posinf=0, neginf=0))
+        return Volume(ndimage.gaussian_filter(voxels, _TAG_FILTER_MM / one.grid.spacing_mm), one.grid)
+
+    try:
+        return correlation(blurred(a), blurred(b)) > _SAME_ANATOMY_CORRELATION
+    except InputError:  # the checks then name the damage
+        return True
+
+
 def _merit(one: Candidate, most_frames: int) -> tuple:
     """The last take that is whole: a slice is scanned again because the one before was bad."""
     is_long = one.frame_count >= _LEAST_FRAME_SHARE * most_frames
     return one.is_forced, one.is_sound, one.is_whole, is_long, one.is_dicom, *one.provenance
 
 
-def _is_repeat(a: Candidate, b: Candidate) -> bool:
+def is_repeat(a: Candidate, b: Candidate) -> bool:
     if not (a.pattern.tagged and b.pattern.tagged and a.pattern.is_like(b.pattern)):
         return False
     if a.pattern.is_complement(b.pattern) and _shift_mm(a, b) < _SAME_BREATH_MM:

@@ -21,10 +21,6 @@ _MIN_EXTENT_MM = 2
 _MAX_SKEW = 1e-3
 
 
-class NotAScan(InputError):
-    """A sound file of another kind. In a folder it is passed over."""
-
-
 class Examination(NamedTuple):
     """Whose images these are, as far as a header says."""
 
@@ -34,6 +30,8 @@ class Examination(NamedTuple):
     sex: str = ""
     study_uid: str = ""
     study_date: str = ""
+    session: str = ""
+    """What else tells examinations apart, where there is no study UID."""
 
     @property
     def patient(self) -> tuple[str, ...]:
@@ -42,7 +40,7 @@ class Examination(NamedTuple):
 
     @property
     def key(self) -> tuple[str, ...]:
-        return *self.patient, self.study_uid, self.study_date
+        return *self.patient, self.study_uid, self.study_date, self.session
 
     @property
     def private_words(self) -> frozenset[str]:
@@ -71,6 +69,26 @@ class Provenance(NamedTuple):
 
 
 NOBODY, UNKNOWN_PROVENANCE = Examination(), Provenance()
+
+
+class UnusableSeries(NamedTuple):
+    """A DICOM series, or a part of one, that its header rules out."""
+
+    number: int | None
+    description: str
+    examination: Examination
+    reason: str
+    may_be_tagged: bool = False
+
+    @property
+    def name(self) -> str:
+        return series_name(self.number, self.description)
+
+
+class NotAScan(InputError):
+    """A sound file of another kind. In a folder it is passed over."""
+
+    series: UnusableSeries | None = None
 
 
 @dataclass(frozen=True)
@@ -108,6 +126,10 @@ class Scan:
     @property
     def label(self) -> str:
         return f"'{self.name}' ({self.files[0]}{', ...' if len(self.files) > 1 else ''})"
+
+
+def series_name(number: int | None, description: str) -> str:
+    return ("unnumbered" if number is None else str(number)) + (f" ({description})" if description else "")
 
 
 def damaged(path: Path, cause: object) -> InputError:
@@ -187,6 +209,10 @@ def speaks_of_tags(*texts: object) -> bool:
         if re.search(r"(?<![a-z])(?i:tag)|Tag|TAG|(?i:tagg|spamm|dante)", text):
             return True
     return False
+
+
+def no_voxel_size_warning(path: Path) -> str:
+    return f"{path.name} gives no voxel size, so 1 mm is assumed. Check that, since all lengths depend on it."
 
 
 def no_position_warning(path: Path) -> str:

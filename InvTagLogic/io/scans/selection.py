@@ -11,7 +11,7 @@ from .checks import overlaps
 from .dicom_series import Acquisition
 from .file_names import named_like_a_frame
 from .planes import Group, are_parallel, group_by_place, is_planar, lie_together, linked, spans_motion
-from .repeats import is_copy, is_same_picture, repeats_in
+from .repeats import is_copy, is_same_anatomy, repeats_in
 from .scan import Scan
 
 _OVERRULE = "--use overrules that."
@@ -50,20 +50,28 @@ def choose(parts: list[Candidate]) -> Choice:
 
 
 def _tagged(moving: list[Candidate]) -> list[Candidate]:
-    """The pixels decide. Headers speak where those cannot, and where no pixels show tags the solver has the word."""
-    seen = any(one.pattern.tagged for one in moving)
-    unclear = [one for one in moving if one.pattern.tagged is None]
-    if seen:
-        # A protocol's name may speak of tags in every series, and then says nothing.
-        headers_tell = not any(one.says_tagged and one.pattern.tagged is False for one in moving)
-        likely = [one for one in unclear if (one.says_tagged and headers_tell) or _cannot_be_seen(one, moving)]
+    """The pixels decide, and headers speak only where those cannot."""
+    if any(one.pattern.tagged for one in moving):
+        likely = _likely_beside_tags(moving)
     else:
-        likely = [one for one in unclear or moving if one.says_tagged is not False or not _any_says(unclear or moving)]
-        if not unclear and not _any_says(moving) and len(group_by_place(likely)) > 1:
-            likely = []
-    if not seen and any(one.is_forced for one in moving) and not _any_says(moving):
-        likely = []
+        likely = [] if any(one.is_forced for one in moving) and not _any_says(moving) else _worth_trying(moving)
     return [one for one in moving if one.is_forced or one.pattern.tagged or one in likely]
+
+
+def _likely_beside_tags(moving: list[Candidate]) -> list[Candidate]:
+    # A protocol's name may speak of tags in every series, and then says nothing.
+    headers_tell = not any(one.says_tagged and one.pattern.tagged is False for one in moving)
+    unclear = [one for one in moving if one.pattern.tagged is None]
+    return [one for one in unclear if (one.says_tagged and headers_tell) or _cannot_be_seen(one, moving)]
+
+
+def _worth_trying(moving: list[Candidate]) -> list[Candidate]:
+    """Where no tags were seen, the solver's finer search has the last word on what may be one study."""
+    unclear = [one for one in moving if one.pattern.tagged is None]
+    tried = unclear or moving
+    if _any_says(tried):
+        tried = [one for one in tried if one.says_tagged is not False]
+    return tried if unclear or len(group_by_place(tried)) == 1 else []
 
 
 def _any_says(candidates: list[Candidate]) -> bool:
@@ -179,10 +187,10 @@ def _restacked(planes: list[Group]) -> Group:
 
 def _without_repeats(group: Group, choice: Choice) -> Group:
     for one, kept in repeats_in(group):
-        if _may_be_two_patients(one, kept, group) and not is_same_picture(one, kept):
+        if _lost_their_places(one, kept):
             raise InputError(
-                f"{one.label} and {kept.label} seem to be of different examinations: they show the same plane, and "
-                "name no patient. Give the folder of one, or use `invtag batch` for many."
+                f"{one.label} and {kept.label} show different anatomy, yet both have their origin at zero: they have "
+                "lost their positions. Convert the DICOM again, or give one of them."
             )
         if is_copy(one, kept):
             reason = f"is a copy of '{kept.name}', or another image of the same acquisition"
@@ -194,9 +202,6 @@ def _without_repeats(group: Group, choice: Choice) -> Group:
     return [one for one in group if one not in choice.left_out]
 
 
-def _may_be_two_patients(a: Candidate, b: Candidate, group: Group) -> bool:
-    folders = a.files[0].parent, b.files[0].parent
-    if any(a.examination) or any(b.examination) or folders[0] == folders[1] or a.is_forced or b.is_forced:
-        return False
-    holds_more = all(sum(one.files[0].parent == folder for one in group) > 1 for folder in folders)
-    return holds_more or len(a.files) == len(b.files) == 1
+def _lost_their_places(a: Candidate, b: Candidate) -> bool:
+    """Different planes then seem to be takes of one."""
+    return not (a.grid.origin_mm.any() or b.grid.origin_mm.any() or a.is_forced or b.is_forced or is_same_anatomy(a, b))

@@ -21,6 +21,7 @@ from .slice_cine import as_slice_cine
 
 _SAME_GRID_MM = 0.05
 _BIDS_SUBJECT = re.compile(r"(?<![^\W_])sub-[^\W_]+")
+_BIDS_SESSION = re.compile(r"(?<![^\W_])ses-[^\W_]+")
 
 
 def volume_series(found: Findings) -> list[Scan]:
@@ -67,8 +68,10 @@ def _named_series(found: Findings) -> list[Scan]:
 
 
 def _whose(scan: Scan, name: str) -> Examination:
-    subject = _BIDS_SUBJECT.search(name)
-    return Examination(subject[0]) if subject and not any(scan.examination) else scan.examination
+    subject, session = _BIDS_SUBJECT.search(name), _BIDS_SESSION.search(name)
+    if any(scan.examination) or not subject:
+        return scan.examination
+    return Examination(subject[0], session=session[0] if session else "")
 
 
 def shared_length(sequences: Sequence[Sequence[str]]) -> int:

@@ -23,6 +23,7 @@ from .scan import Frame, damaged
 from .spool import Piece, Spool
 
 _CHUNK_VOXELS = 1 << 22
+_BEST_DEFLATE_RATIO = 1032
 
 
 class _ZlibReader(io.RawIOBase):
@@ -92,6 +93,8 @@ class VoxelBlock:
         needed, size = max(self.start, 0) + self.skip + self.frame_count * self._frame_bytes, self.path.stat().st_size
         if self.encoding == "raw" and size < needed:
             raise damaged(self.path, f"it has {size:,} of {needed:,} bytes")
+        if self.encoding in ("gzip", "zlib") and size * _BEST_DEFLATE_RATIO < needed:
+            raise damaged(self.path, f"its {size:,} bytes cannot hold the {needed:,} that its header claims")
 
     def _read_frame(self, number: int) -> np.ndarray:
         with self._opened() as stream:
