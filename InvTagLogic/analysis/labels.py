@@ -43,8 +43,9 @@ class LabelFile:
         """With the `result` that it is meant for, a file that has lost its position is noticed."""
         volume, doubts = read_label_volume(path)
         fields = _segment_fields(path) if volume_suffix(path) == ".nrrd" else {}
-        voxels = volume.voxels
-        if not voxels.any():
+        if volume.voxels.ndim == 4 and not fields:
+            raise InputError(f"{path} holds a series of volumes. Give a single volume, drawn on the first frame.")
+        if not volume.voxels.any():
             raise InputError(f"{path} has no labelled voxel. Draw a region on the first frame.")
         for doubt in (*doubts, *(_check_position(path, volume.grid, result) if result else ())):
             (warn or warnings.warn)(doubt)

@@ -1,4 +1,4 @@
-"""Slicer's markups: .mrk.json, and the .fcsv of older versions."""
+"""Slicer's markups: .mrk.json, its exported tables, and the .fcsv of older versions."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from ..io.limits import MAX_MARKUP_BYTES, MAX_POINTS
 SUFFIX = ".mrk.json"
 MM_PER_UNIT = {"mm": 1.0, "um": 1e-3}
 TO_LPS = {"LPS": (1.0, 1.0, 1.0), "RAS": (-1.0, -1.0, 1.0)}
-_SUFFIXES = (SUFFIX, ".json", ".fcsv")
+_SUFFIXES = (SUFFIX, ".json", ".fcsv", ".csv", ".tsv")
 _SCHEMA = (
     "https://raw.githubusercontent.com/slicer/slicer/master/Modules/Loadable/Markups/Resources/Schema/"
     "markups-schema-v1.0.0.json#"
@@ -52,7 +52,16 @@ class Markups:
             raise
         except OSError as error:
             raise InputError(f"{path} cannot be read ({error.strerror}). Check the path.") from error
-        except (ValueError, KeyError, TypeError, AttributeError, IndexError, RecursionError, OverflowError) as error:
+        except (
+            ValueError,
+            KeyError,
+            TypeError,
+            AttributeError,
+            IndexError,
+            RecursionError,
+            OverflowError,
+            csv.Error,
+        ) as error:
             raise InputError(f"{path} is not a markups file in mm. Save it from Slicer as {SUFFIX}.") from error
         if any(markup.get("type") in ("ROI", "Plane") for markup in document["markups"]):
             raise InputError(f"{path} holds a box or a plane, which cannot bend with tissue. Use points or a curve.")
@@ -85,8 +94,10 @@ def _document(path: Path) -> dict[str, Any]:
     if len(content) > MAX_MARKUP_BYTES:
         raise InputError(f"{path} is too large: the limit is {MAX_MARKUP_BYTES // 2**20} MB. Give fewer points.")
     text = content.decode(json.detect_encoding(content), "replace")
-    if markups_suffix(path) == ".fcsv":
+    if text.startswith("#") or markups_suffix(path) == ".fcsv":
         return _from_fcsv(path, text.splitlines())
+    if markups_suffix(path) in (".csv", ".tsv"):
+        return _from_table(path, text.splitlines())
     try:
         return json.loads(text)
     except json.JSONDecodeError as error:
@@ -106,7 +117,27 @@ def _from_fcsv(path: Path, lines: list[str]) -> dict[str, Any]:
             raise InputError(f"{path} is damaged or cut short: a row has {len(row)} cells. Save it again in Slicer.")
         if len(row) < 16 or row[14] == "2":  # placed
             points.append({"label": row[11], "position": [float(value) for value in row[1:4]]})
-    system = _FCSV_SYSTEMS[header["CoordinateSystem"]]
+    return _point_list(points, _FCSV_SYSTEMS[header["CoordinateSystem"]])
+
+
+def _from_table(path: Path, lines: list[str]) -> dict[str, Any]:
+    """The columns' names tell the axes. A spreadsheet may have changed the separator and the decimal mark."""
+    table = csv.DictReader(lines, delimiter=max(",;\t", key=lines[0].count))
+    table.fieldnames = [name.strip().lower() for name in table.fieldnames or ()]
+    axes = next((axes for axes in ("lps", "ras") if set(axes) <= set(table.fieldnames)), None)
+    if axes is None:
+        raise InputError(f"{path} has no columns l, p, s or r, a, s. Name them so, or save it from Slicer as {SUFFIX}.")
+    points = []
+    for row in table:
+        if None in row or None in row.values():
+            raise InputError(f"{path} is damaged or cut short in line {table.line_num}. Save it again.")
+        if row.get("defined", "1").strip() != "0":
+            position = [float(row[axis].replace(",", ".")) for axis in axes]
+            points.append({"label": row.get("label", ""), "position": position})
+    return _point_list(points, axes.upper())
+
+
+def _point_list(points: list[dict[str, Any]], system: str) -> dict[str, Any]:
     return {"@schema": _SCHEMA, "markups": [{"type": "Fiducial", "coordinateSystem": system, "controlPoints": points}]}
 
 

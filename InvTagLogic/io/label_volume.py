@@ -2,58 +2,84 @@
 
 from __future__ import annotations
 
+import math
 from pathlib import Path
 
-import nrrd
 import numpy as np
+import SimpleITK as sitk
 
 from ..core.errors import InputError
 from ..core.geometry import Volume
-from .scans.scan import NotAScan, check_size, damaged
+from .limits import MAX_LABEL_VOXELS
+from .scans.scan import NotAScan, check_size, checked_grid
 from .scans.volume_file import header_file, is_volume_file, open_volume
-from .volumes import read_volume, volume_suffix
+from .volumes import itk_grid, name_for_itk, read_volume
 
 _ROUNDING = 0.1
 """A writer that scales floats to 16 bits moves labels by less. An image or a probability map has all fractions."""
 
 
 def read_label_volume(path: Path) -> tuple[Volume, tuple[str, ...]]:
-    """Whole numbers, with a fourth axis for the layers of a segmentation; and the header's warnings."""
+    """Whole numbers, with a fourth axis if the file has one, as a segmentation's layers are; and any warnings."""
     if not path.is_file():
         raise InputError(f"{path} does not exist. Check the path.")
     if not is_volume_file(path := header_file(path)):
-        raise InputError(f"{path} is no label map. Give NRRD, NIfTI, MetaImage or MGZ, or a .seg.nrrd segmentation.")
-    if volume_suffix(path) == ".nrrd" and _is_segmentation(path):
-        return _whole_numbers(path, read_volume(path)), ()
+        return _read_by_itk(path), ()
     try:
         scan = open_volume(path, for_labels=True)
     except NotAScan as error:
-        raise InputError(f"{path} has several values per voxel. Give a label map or a .seg.nrrd file.") from error
-    if len(scan.frames) > 1:
-        raise InputError(f"{path} holds a series of volumes. Give a single volume, drawn on the first frame.")
-    return _whole_numbers(path, Volume(scan.frames[0].read(), scan.grid)), scan.warnings
+        raise _several_values(path) from error
+    _check_total(path, scan.grid.shape, len(scan.frames))
+    layers = [_whole_numbers(path, frame.read()) for frame in scan.frames]
+    return Volume(np.stack(layers, -1) if len(layers) > 1 else layers[0], scan.grid), scan.warnings
 
 
-def _is_segmentation(path: Path) -> bool:
-    """ITK would make room for all that the header claims, so that is checked here."""
+def _read_by_itk(path: Path) -> Volume:
+    """Such as VTK, GIPL and MINC. ITK would make room for all that the header claims, so that is checked first."""
+    reader = sitk.ImageFileReader()
     try:
-        with path.open("rb") as file:
-            header = nrrd.read_header(file)
-        sizes = [int(size) for size in header["sizes"]]
-    except (nrrd.NRRDError, LookupError, ValueError, TypeError, OverflowError, StopIteration) as error:
-        raise damaged(path, f"its NRRD header cannot be read: {error}") from error
-    if not any(key.startswith("Segment0_") for key in header):
-        return False
-    check_size(path, sizes, 1)
-    return True
+        with name_for_itk(path) as name:
+            reader.SetFileName(name)
+            reader.ReadImageInformation()
+    except RuntimeError as error:
+        raise InputError(f"{path} is no label map. Give NRRD, NIfTI, MetaImage or MGZ, or a .seg.nrrd file.") from error
+    if reader.GetNumberOfComponents() > 1 or reader.GetDimension() > 3:
+        raise _several_values(path)
+    claimed = itk_grid(reader)
+    check_size(path, claimed.shape, 1)
+    grid = checked_grid(path, claimed.shape, claimed.affine, for_labels=True)
+    return Volume(_whole_numbers(path, read_volume(path).voxels), grid)
 
 
-def _whole_numbers(path: Path, volume: Volume) -> Volume:
-    if volume.voxels.dtype.kind != "f":
-        return volume
-    rounded = np.rint(volume.voxels)
-    with np.errstate(invalid="ignore"):
-        error = np.abs(volume.voxels - rounded).max()
-    if not error < _ROUNDING or (error and not rounded.any()):
-        raise InputError(f"{path} holds fractions, so it is an image. Give a label map, which holds whole numbers.")
-    return Volume(rounded, volume.grid)
+def _several_values(path: Path) -> InputError:
+    return InputError(f"{path} has several values per voxel. Give a label map or a .seg.nrrd segmentation.")
+
+
+def _check_total(path: Path, shape: tuple[int, ...], layers: int) -> None:
+    if (total := math.prod(shape) * layers) > MAX_LABEL_VOXELS:
+        raise InputError(
+            f"{path} is too large: its header claims {total:,} voxels in {layers} layers, and the limit is "
+            f"{MAX_LABEL_VOXELS:,}. Crop it, or give fewer segments."
+        )
+
+
+def _whole_numbers(path: Path, voxels: np.ndarray) -> np.ndarray:
+    """Floats become the smallest integers that hold them. SPM writes NaN for the background."""
+    if voxels.dtype.kind != "f":
+        return voxels
+    has_fractions = False
+    for plane in np.moveaxis(voxels, -1, 0):  # in place, and a plane at a time, to spare memory
+        plane[np.isnan(plane)] = 0
+        with np.errstate(invalid="ignore"):
+            error = np.abs(plane - np.rint(plane)).max()
+        if not error < _ROUNDING or np.abs(plane).max() >= 2**31:
+            raise _fractions(path)
+        has_fractions |= error > 0
+        np.rint(plane, out=plane)
+    if has_fractions and not voxels.any():
+        raise _fractions(path)
+    return voxels.astype(np.int32 if voxels.min() < 0 else np.min_scalar_type(int(voxels.max())))
+
+
+def _fractions(path: Path) -> InputError:
+    return InputError(f"{path} holds fractions, so it is an image. Give a label map, which holds whole numbers.")
