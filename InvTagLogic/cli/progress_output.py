@@ -93,13 +93,14 @@ class ProgressOutput:
             write_event(event, **fields)
 
     def warn(self, message: str, **of_plane: str) -> None:
-        if message in self._warned:
+        text = ": ".join([*of_plane.values(), message])
+        if text in self._warned:
             return
-        self._warned.add(message)
+        self._warned.add(text)
         if self._style == "json":
             write_event("warning", message=message, **of_plane)
         else:
-            self.note(f"Warning: {message}")
+            self.note(f"Warning: {text}")
 
     def left_out(self, sentences: Sequence[str]) -> None:
         for sentence in sentences[:_MOST_LEFT_OUT]:

@@ -13,13 +13,14 @@ from itertools import count
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from ... import __version__
 from ...analysis.tables import write_csv
 from ...analysis.verdicts import VERDICTS, verdicts_sentence
 from ...core.errors import InputError
-from ...io.atomic import atomic_file
+from ...io.atomic import atomic_file, write_text
 from ...io.exam_folder import is_finished
-from ...io.exam_layout import FAILED, is_exam, read_exam
-from ...io.result_layout import read_info
+from ...io.exam_layout import EXAM_INFO, FAILED, is_exam, read_exam
+from ...io.result_layout import INFO, WORK, read_info
 
 SUMMARY = "summary.csv"
 
@@ -46,8 +47,6 @@ class Row(NamedTuple):
 
 def result_row(folder: Path, failure: str | None = None) -> Row:
     """An exam's row has the worst or highest of its finished planes, also where others failed."""
-    from ...analysis.cardiac.folder import global_numbers
-
     infos = [] if failure and not _has_failed_planes(folder) else list(_results(folder).values())
     if not infos:
         return Row(folder.name, FAILED, message=failure or "")
@@ -57,7 +56,7 @@ def result_row(folder: Path, failure: str | None = None) -> Row:
     highs = [value or 0.0 for strain in strains for value in strain.get("p95", [])]
     warnings = [*(read_exam(folder).warnings if is_exam(folder) else ()), *(w for i in infos for w in i["warnings"])]
     try:
-        numbers = global_numbers(folder)
+        numbers = _heart_numbers(folder)
     except InputError as error:  # such as a wall that was saved wrongly
         numbers, warnings = {}, [*warnings, str(error)]
     return Row(
@@ -75,6 +74,23 @@ def result_row(folder: Path, failure: str | None = None) -> Row:
         len(infos),
         **numbers,
     )
+
+
+def _heart_numbers(folder: Path) -> dict[str, Any]:
+    """Remembered until a result or a wall changes: finding the walls takes seconds, and a cohort has many."""
+    from ...analysis.cardiac.folder import global_numbers
+    from ...analysis.cardiac.wall_file import WALL_FILE
+
+    sources = sorted(file for name in (INFO, WALL_FILE, EXAM_INFO) for file in folder.rglob(name))
+    stamp = [__version__, *(f"{file.relative_to(folder)} {file.stat().st_mtime_ns}" for file in sources)]
+    cache = folder.parent / WORK / f"{folder.name}.json"
+    with suppress(OSError, ValueError, KeyError):
+        if (kept := json.loads(cache.read_bytes()))["stamp"] == stamp:
+            return kept["numbers"]
+    numbers = global_numbers(folder)
+    with suppress(OSError, InputError):
+        write_text(json.dumps({"stamp": stamp, "numbers": numbers}), cache)
+    return numbers
 
 
 def outcome_sentence(folder: Path) -> str:

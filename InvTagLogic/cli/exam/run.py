@@ -106,6 +106,7 @@ class _Run:
         self._weights = {task.name: estimate_cost(task.study, task.settings["preset"]).seconds for task in tasks}
         self._fractions = dict.fromkeys(self._weights, 0.0)
         self.refusals: list[str] = []
+        self._device: str | None = None
         listed = [plane for plane in self._exam.planes if plane in asked or plane.name in done]
         self._planes = {p.name: PlaneRecord(p.name, p.name, p.view, UNFINISHED, list(p.series_names)) for p in listed}
         reasons = [(one.name, one.reason) for one in self._exam.series if one.reason] + [
@@ -134,7 +135,8 @@ class _Run:
 
     def receive(self, task: Task, event: Event) -> None:
         if event["event"] == "progress":
-            self._fractions[task.name] = event["fraction"]
+            self._fractions[task.name] = max(self._fractions[task.name], event["fraction"])
+            self._device = event["device"]
             share = np.average(list(self._fractions.values()), weights=list(self._weights.values()))
             facts = {"restored": event["restored"], "warning": event["warning"]}
             progress = Progress(event["stage"], _PLANES_SHARE * share, event["device"], **facts)
@@ -151,6 +153,7 @@ class _Run:
     def finish(self, device: str) -> None:
         from ...analysis.report.exam import write_exam_report
 
+        device = self._device or device
         failed = [plane for plane in self._record.planes if plane.status == FAILED]
         self._record.status = FAILED if failed else COMPLETE
         write_exam(self._record, self._out)
