@@ -15,6 +15,7 @@ MODULES: dict[str, tuple[str, ...]] = {
         name: (f"core.{name}",)
         for name in ("checkpoints", "errors", "geometry", "lazy", "misfit", "progress", "threads")
     },
+    "analysis.cardiac.strain": ("analysis.cardiac.wall", "analysis.cardiac.segments"),
     "cli.cohort.gpus": ("cli.gpus",),
     "io.result": ("io.savable_result",),
     "io.study": ("core.study",),

@@ -48,7 +48,7 @@ def measure_planes(planes: Sequence[HeartPlane], notes: Sequence[str] = (), find
 
 
 def take_wall_from(path: Path, plane: HeartPlane, segment: str | None = None) -> None:
-    mask, insertion_mm = read_wall(path, segment)
+    mask, insertion_mm = read_wall(path, segment, plane.result, plane.notes.append)
     plane.source = "file"
     if plane.insertion_mm is None:
         plane.insertion_mm = insertion_mm

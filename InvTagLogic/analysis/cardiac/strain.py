@@ -10,6 +10,7 @@ import numpy as np
 
 from ...core.errors import InputError
 from ...core.result import Result
+from ...moved import released_names
 from ..tissue import in_view
 from ..verdicts import verdict_of
 from .segments import LEVELS, SEGMENTS, bullseye_axes, levels_of, towards_apex
@@ -104,3 +105,6 @@ def ring_rows(
         for name, aha, weights in parts
         for frame in range(len(tracks))
     ]
+
+
+__getattr__ = released_names(__name__)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from ...core.errors import InputError
 from ...core.exam import LONG_AXIS, SHORT_AXIS
 from ...core.geometry import Volume
+from ...core.result import Result
 from ...io.volumes import read_volume
 from ..labels import LabelFile, Region, read_regions
 from .long_axis import LongAxisWall
@@ -61,11 +63,13 @@ def write_wall(labels: Volume, path: Path) -> None:
     LabelFile(labels, fields).write(path)
 
 
-def read_wall(path: Path, segment: str | None = None) -> tuple[Volume | None, np.ndarray | None]:
+def read_wall(
+    path: Path, segment: str | None = None, result: Result | None = None, warn: Callable[[str], None] | None = None
+) -> tuple[Volume | None, np.ndarray | None]:
     """The wall, or None if it was erased, and the insertion, if it is marked."""
-    if not read_volume(path).voxels.any():
+    if path.name == WALL_FILE and not read_volume(path).voxels.any():
         return None, None
-    regions = read_regions(path)
+    regions = read_regions(path, result, warn)
     dots = [region for region in regions if _is_named(region, INSERTION)]
     others = [region for region in regions if region not in dots]
     if segment is None:
