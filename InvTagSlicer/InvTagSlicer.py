@@ -22,12 +22,15 @@ from InvTagSlicerLib import ROOT, ScanLoading
 
 # isort: on
 from InvTagSlicerLib.CurvesPanel import CurvesPanel
+from InvTagSlicerLib.HeartPanel import HeartPanel
 from InvTagSlicerLib.InputPanel import InputPanel
 from InvTagSlicerLib.Logic import Logic
 from InvTagSlicerLib.ResultPanel import ResultPanel
 from InvTagSlicerLib.RunPanel import RunPanel
 from InvTagSlicerLib.SelfTest import trackingErrorsMm
 from InvTagSlicerLib.SetupPanel import SetupPanel
+from InvTagSlicerLib.SharePanel import SharePanel
+from InvTagSlicerLib.TablePanel import TablePanel
 
 _ICON = str(ROOT / "Resources/Icons/InvTagSlicer.png")
 
@@ -42,8 +45,8 @@ class InvTagSlicer(ScriptedLoadableModule):
         parent.icon = qt.QIcon(_ICON)
         parent.helpText = _(
             "<p>Turns tagged MRI into a sharp, tag-free cine with its motion and strain.</p>"
-            "<p>Load your scans, or press <b>Load sample</b>. Check that each column of the table is one series and "
-            "each row one frame, and press <b>Apply</b>. When the run ends, press play and choose an overlay.</p>"
+            "<p>Choose a study, a folder or a sample. Check the ticked series, and press <b>Apply</b>. "
+            "When the run ends, read the heart's numbers, press play and choose an overlay.</p>"
             "<p>This is research software, not a medical device.</p>"
         )
         parent.acknowledgementText = _(
@@ -88,6 +91,7 @@ class InvTagSlicerWidget(ScriptedLoadableModuleWidget):
         self._panels = [self._inputs, self._running, self._viewing, CurvesPanel(self.ui, self.logic, self._refresh)]
         self._setup = SetupPanel(self.ui, self.logic, self._refresh)
         self._panels.append(self._setup)
+        self._panels += [kind(self.ui, self.logic, self._refresh) for kind in (TablePanel, HeartPanel, SharePanel)]
 
         # The scene's events come in bursts, and some in the middle of a change, so the panel follows afterwards.
         self._refreshTimer = qt.QTimer()
@@ -100,7 +104,7 @@ class InvTagSlicerWidget(ScriptedLoadableModuleWidget):
         self._refresh()
 
     def enter(self) -> None:
-        self._inputs.fillIfEmpty()
+        self._inputs.enter()
         self._refresh()
 
     def cleanup(self) -> None:
@@ -118,7 +122,7 @@ class InvTagSlicerWidget(ScriptedLoadableModuleWidget):
 
     def _onSceneClosed(self, *_event: object) -> None:
         self._running.forgetRun()
-        self.ui.inputsSection.collapsed = self.ui.settingsSection.collapsed = False
+        self.ui.inputsSection.collapsed = False
 
     def _refreshSoon(self, *_event: object) -> None:
         self._refreshTimer.start(0)

@@ -25,6 +25,13 @@ def volumeOf(node: slicer.vtkMRMLVolumeNode, toWorld: np.ndarray) -> Volume:
     return Volume(_voxels(node.GetImageData()), gridOf(node, toWorld))
 
 
+def framesOfMultiVolume(node: slicer.vtkMRMLVolumeNode, toWorld: np.ndarray) -> list[Volume]:
+    """A multi-volume keeps its frames as the components of its voxels."""
+    image, grid = node.GetImageData(), gridOf(node, toWorld)
+    values = numpy_support.vtk_to_numpy(image.GetPointData().GetScalars()).reshape(*grid.shape[::-1], -1)
+    return [Volume(frame, grid) for frame in values.T]
+
+
 def volumeOfLabelmap(labelmap: slicer.vtkOrientedImageData, toWorld: np.ndarray) -> Volume:
     ijkToRas = vtk.vtkMatrix4x4()
     labelmap.GetImageToWorldMatrix(ijkToRas)

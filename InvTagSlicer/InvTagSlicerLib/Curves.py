@@ -17,6 +17,7 @@ from InvTagLogic.core.errors import InputError
 
 from .Drawings import curveOf, pointsOf, regionsOf
 from .ResultNodes import ResultNodes
+from .Steps import Blocking, Steps, inThread
 from .Views import setLayout
 
 if TYPE_CHECKING:
@@ -34,13 +35,15 @@ def measureLabels(nodes: ResultNodes) -> dict[str, str]:
     return labels | {"displacement": _("Displacement (mm)")}
 
 
-def regionCurves(nodes: ResultNodes, regions: slicer.vtkMRMLNode) -> list[RegionRow]:
+@Blocking
+def regionCurves(nodes: ResultNodes, regions: slicer.vtkMRMLNode) -> Steps[list[RegionRow]]:
     """For a segmentation or label map on frame 0. The curves also go into the result's report."""
     from InvTagLogic.analysis.regions import region_curves
     from InvTagLogic.analysis.report.page import add_regions
 
-    rows = region_curves(nodes.read(), regionsOf(regions))
-    _addToReport(nodes, lambda report: add_regions(report, rows))
+    nodes.requireSameOwner(regions)
+    rows = yield from inThread(region_curves, (yield from nodes.reading()), regionsOf(regions))
+    yield from _addToReport(nodes, lambda report: add_regions(report, rows))
     return rows
 
 
@@ -53,6 +56,7 @@ def showRegionCurves(nodes: ResultNodes, rows: Sequence[RegionRow], measure: str
     return _show(nodes, "Region", _("Region curves"), rows, measureLabels(nodes)[measure], curves)
 
 
+@Blocking
 def cardiacStrain(
     nodes: ResultNodes,
     wall: slicer.vtkMRMLNode | None = None,
@@ -60,12 +64,13 @@ def cardiacStrain(
     epicardium: Sequence[slicer.vtkMRMLMarkupsCurveNode] = (),
     insertion: slicer.vtkMRMLMarkupsNode | None = None,
     level: str | None = None,
-) -> CardiacStrain:
+) -> Steps[CardiacStrain]:
     """From a segmentation of the wall, or else a closed curve of each kind per slice. Also goes into the report."""
     from InvTagLogic.analysis.cardiac.strain import cardiac_strain
     from InvTagLogic.analysis.cardiac.wall import Wall
     from InvTagLogic.analysis.report.page import add_cardiac
 
+    nodes.requireSameOwner(wall, *endocardium, *epicardium, insertion)
     if wall:
         regions = regionsOf(wall)
         if len(regions) > 1:
@@ -76,8 +81,9 @@ def cardiacStrain(
         shape = Wall.from_mask(regions[0].mask)
     else:
         shape = Wall.from_contours([curveOf(c) for c in endocardium], [curveOf(c) for c in epicardium])
-    strain = cardiac_strain(nodes.read(), shape, pointsOf(insertion)[0] if insertion else None, level)
-    _addToReport(nodes, lambda report: add_cardiac(report, strain))
+    point = pointsOf(insertion)[0] if insertion else None
+    strain = yield from inThread(cardiac_strain, (yield from nodes.reading()), shape, point, level)
+    yield from _addToReport(nodes, lambda report: add_cardiac(report, strain))
     return strain
 
 
@@ -91,9 +97,9 @@ def showCardiacCurves(nodes: ResultNodes, strain: CardiacStrain, measure: str) -
     return _show(nodes, "Cardiac", _("Cardiac strain"), strain.rows, CARDIAC_MEASURES[measure], curves)
 
 
-def _addToReport(nodes: ResultNodes, add: Callable[[Path], None]) -> None:
+def _addToReport(nodes: ResultNodes, add: Callable[[Path], None]) -> Steps[None]:
     try:
-        add(nodes.folder / "report.html")
+        yield from inThread(add, nodes.folder / "report.html")
     except InputError as error:  # a result on a read-only share still gets its curves
         logging.warning("The curves were not added to the report: %s", error)
 
@@ -107,7 +113,7 @@ def _show(
     curves: list[tuple[str, list[float], int, bool]],
 ) -> slicer.vtkMRMLPlotChartNode:
     """Each curve is its name, its values, the number of its colour, and whether it is dashed."""
-    times = nodes.info.get("frame_times_ms")
+    name, times = nodes.named(name), nodes.info.get("frame_times_ms")
     xTitle = _("Time (ms)") if times else _("Frame")
     tidy = nodes.find(f"{role}Table") or nodes.add(slicer.vtkMRMLTableNode(), name, f"{role}Table")
     _fill(tidy, {field: values for field, *values in zip(rows[0]._fields, *rows, strict=True) if None not in values})

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import tempfile
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,7 +12,8 @@ from slicer.i18n import tr as _
 
 from . import Curves
 from .Dependencies import ensurePackages
-from .Panel import Panel, busy, showChoices
+from .Panel import Panel, pixmapOf, showChoices
+from .Steps import Steps, inThread
 
 if TYPE_CHECKING:
     from InvTagLogic.analysis.cardiac.strain import CardiacStrain
@@ -36,7 +36,7 @@ class CurvesPanel(Panel):
         self.on(ui.plotRegionsButton, "clicked()", self._plotRegions)
         self.on(ui.saveRegionsButton, "clicked()", lambda: self._save("regions.csv", self._regionRows))
         self.on(ui.plotCardiacButton, "clicked()", self._plotCardiac)
-        self.on(ui.saveCardiacButton, "clicked()", lambda: self._save("cardiac.csv", lambda: self._cardiac().rows))
+        self.on(ui.saveCardiacButton, "clicked()", lambda: self._save("cardiac.csv", self._cardiacRows))
 
     def update(self) -> None:
         ui, result = self.ui, self.logic.result
@@ -59,41 +59,55 @@ class CurvesPanel(Panel):
         ui.plotCardiacButton.enabled = ui.saveCardiacButton.enabled = bool(hasWall or hasContours)
         ui.bullseyeLabel.visible = ui.cardiacNotesLabel.visible = self._bullseyeOf is result.node
 
-    def _regionRows(self) -> Sequence[Any]:
-        return Curves.regionCurves(self.logic.requireResult(), self.chosen("Regions"))
+    def _regionRows(self) -> Steps[Sequence[Any]]:
+        return Curves.regionCurves.steps(self.logic.requireResult(), self.chosen("Regions"))
 
-    def _cardiac(self) -> CardiacStrain:
+    def _cardiacRows(self) -> Steps[Sequence[Any]]:
+        return (yield from self._cardiac()).rows
+
+    def _cardiac(self) -> Steps[CardiacStrain]:
         wall, inner, outer, insertion = map(self.chosen, ("Wall", "Endocardium", "Epicardium", "Insertion"))
         level = self.choice("cardiacLevel") or None
-        return Curves.cardiacStrain(self.logic.requireResult(), wall, [inner], [outer], insertion, level)
+        return Curves.cardiacStrain.steps(self.logic.requireResult(), wall, [inner], [outer], insertion, level)
 
     def _plotRegions(self) -> None:
         ensurePackages(withTorch=False)
-        box = self.ui.regionMeasureBox
-        with busy():
-            Curves.showRegionCurves(self.logic.requireResult(), self._regionRows(), box.itemData(box.currentIndex))
+        result, box = self.logic.requireResult(), self.ui.regionMeasureBox
+        rows, measure = self._regionRows(), box.itemData(box.currentIndex)
+
+        def steps() -> Steps[None]:
+            Curves.showRegionCurves(result, (yield from rows), measure)
+
+        self.work(_("Measuring the regions"), steps())
 
     def _plotCardiac(self) -> None:
         ensurePackages(withTorch=False)
-        from InvTagLogic.analysis.cardiac.bullseye import bullseye_png
-
-        ui, result = self.ui, self.logic.requireResult()
+        ui, result, measuring = self.ui, self.logic.requireResult(), self._cardiac()
         measure = ui.cardiacMeasureBox.itemData(ui.cardiacMeasureBox.currentIndex)
-        with busy(), tempfile.TemporaryDirectory(dir=slicer.app.temporaryPath) as folder:
-            strain = self._cardiac()
-            Curves.showCardiacCurves(result, strain, measure)
-            picture = Path(folder, "bullseye.png")
-            picture.write_bytes(bullseye_png(strain, measure))
-            pixmap = qt.QPixmap(str(picture))
-        ui.bullseyeLabel.setPixmap(pixmap.scaledToWidth(_BULLSEYE_PIXELS, qt.Qt.SmoothTransformation))
-        ui.cardiacNotesLabel.text = " ".join(strain.notes)
-        self._bullseyeOf = result.node
 
-    def _save(self, name: str, rows: Callable[[], Sequence[Any]]) -> None:
+        def steps() -> Steps[None]:
+            strain = yield from measuring
+            Curves.showCardiacCurves(result, strain, measure)
+            pixmap = pixmapOf((yield from inThread(_bullseye, strain, measure)))
+            ui.bullseyeLabel.setPixmap(pixmap.scaledToWidth(_BULLSEYE_PIXELS, qt.Qt.SmoothTransformation))
+            ui.cardiacNotesLabel.text = " ".join(strain.notes)
+            self._bullseyeOf = result.node
+
+        self.work(_("Measuring the wall"), steps())
+
+    def _save(self, name: str, rows: Callable[[], Steps[Sequence[Any]]]) -> None:
         from InvTagLogic.analysis.tables import write_csv
+
+        def steps(measuring: Steps[Sequence[Any]], file: Path) -> Steps[None]:
+            write_csv((yield from measuring), file)
 
         start = str(self.logic.requireResult().folder / name)
         if path := qt.QFileDialog.getSaveFileName(slicer.util.mainWindow(), _("Save the curves"), start, "CSV (*.csv)"):
             ensurePackages(withTorch=False)
-            with busy():
-                write_csv(rows(), Path(path))
+            self.work(_("Saving {file}").format(file=Path(path).name), steps(rows(), Path(path)))
+
+
+def _bullseye(strain: CardiacStrain, measure: str) -> bytes:
+    from InvTagLogic.analysis.cardiac.bullseye import bullseye_png
+
+    return bullseye_png(strain, measure)

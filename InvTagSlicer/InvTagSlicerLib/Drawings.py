@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -15,6 +16,7 @@ from InvTagLogic.core.geometry import Volume
 from .Conversions import FLIP, labelmapOf, volumeNode, volumeOf, volumeOfLabelmap
 from .Following import referenceToWorld
 from .ResultNodes import ResultNodes
+from .Steps import Blocking, Steps, converted, inThread
 
 if TYPE_CHECKING:
     from InvTagLogic.analysis.labels import Region
@@ -53,17 +55,20 @@ def curveOf(curve: slicer.vtkMRMLMarkupsCurveNode) -> np.ndarray:
     return _placed(curve, numpy_support.vtk_to_numpy(curve.GetCurvePoints().GetData()))
 
 
-def carry(node: slicer.vtkMRMLNode, nodes: ResultNodes) -> slicer.vtkMRMLNode:
+@Blocking
+def carry(node: slicer.vtkMRMLNode, nodes: ResultNodes) -> Steps[slicer.vtkMRMLNode]:
     """A copy for each frame, on the result's browser. Returns the node that shows the current one."""
     from InvTagLogic.analysis.carry import carry_labels
 
-    result = nodes.read()
+    nodes.requireSameOwner(node)
+    result = yield from nodes.reading()
     if node.IsA("vtkMRMLLabelMapVolumeNode"):
-        frames = [volumeNode(labels, labels=True) for labels in carry_labels(result, _labels(node))]
+        carried = yield from inThread(lambda labels: list(carry_labels(result, labels)), _labels(node))
+        frames = yield from converted(carried, partial(volumeNode, labels=True))
     elif node.IsA("vtkMRMLSegmentationNode"):
-        frames = _carriedSegmentations(node, result)
+        frames = yield from _carriedSegmentations(node, result)
     elif node.IsA("vtkMRMLMarkupsNode") and not node.IsA("vtkMRMLMarkupsROINode"):
-        frames = _carriedMarkups(node, result)
+        frames = yield from _carriedMarkups(node, result)
     else:
         message = _('"{name}" cannot be copied to each frame. Use "Follow motion" for it.')
         raise InputError(message.format(name=node.GetName()))
@@ -73,7 +78,7 @@ def carry(node: slicer.vtkMRMLNode, nodes: ResultNodes) -> slicer.vtkMRMLNode:
     return proxy
 
 
-def _carriedSegmentations(node: slicer.vtkMRMLSegmentationNode, result: Result) -> list[slicer.vtkMRMLNode]:
+def _carriedSegmentations(node: slicer.vtkMRMLSegmentationNode, result: Result) -> Steps[list[slicer.vtkMRMLNode]]:
     from InvTagLogic.analysis.carry import carry_labels
 
     masks = _segmentMasks(node)
@@ -83,7 +88,8 @@ def _carriedSegmentations(node: slicer.vtkMRMLSegmentationNode, result: Result) 
     representation = slicer.vtkSegmentationConverter.GetSegmentationBinaryLabelmapRepresentationName()
     for key, mask in masks.items():
         drawn = node.GetSegmentation().GetSegment(key)
-        for frame, carried in zip(frames, carry_labels(result, mask), strict=True):
+        masksByFrame = yield from inThread(lambda labels: list(carry_labels(result, labels)), mask)
+        for frame, carried in zip(frames, masksByFrame, strict=True):
             segment = slicer.vtkSegment()
             segment.SetName(drawn.GetName())
             segment.SetColor(drawn.GetColor())
@@ -92,7 +98,7 @@ def _carriedSegmentations(node: slicer.vtkMRMLSegmentationNode, result: Result) 
     return frames
 
 
-def _carriedMarkups(markup: slicer.vtkMRMLMarkupsNode, result: Result) -> list[slicer.vtkMRMLNode]:
+def _carriedMarkups(markup: slicer.vtkMRMLMarkupsNode, result: Result) -> Steps[list[slicer.vtkMRMLNode]]:
     from InvTagLogic.analysis.tissue import in_view
 
     points = pointsOf(markup)
@@ -100,7 +106,7 @@ def _carriedMarkups(markup: slicer.vtkMRMLMarkupsNode, result: Result) -> list[s
         message = _('A point of "{name}" lies outside the result, where no motion was measured. Move or delete it.')
         raise InputError(message.format(name=markup.GetName()))
     frames = []
-    for positions in result.track(points):
+    for positions in (yield from inThread(result.track, points)):
         frames.append(type(markup)())
         frames[-1].CopyContent(markup)
         for n, position in zip(_definedPoints(markup), positions * FLIP, strict=True):

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor, wait
 from pathlib import Path
 
 import slicer
@@ -14,22 +12,16 @@ from InvTagLogic.io.volumes import read_volume
 
 from .Conversions import volumeNode
 from .ResultNodes import OUTPUT
+from .Steps import Steps, inThread
 
 
 class FirstLook:
     def __init__(self) -> None:
         self._node: slicer.vtkMRMLScalarVolumeNode | None = None
 
-    def show(self, frame: int, path: Path) -> Iterator[None]:
-        """Yields wherever the event loop should get its turn: a whole head takes a quarter of a second to read."""
-        pool = ThreadPoolExecutor(1)
-        reading = pool.submit(read_volume, path)
-        pool.shutdown(wait=False)
-        # Waiting also hands the thread Python's lock, which Slicer keeps while it is idle.
-        while wait([reading], timeout=0.02).not_done:
-            yield
+    def show(self, frame: int, path: Path) -> Steps[None]:
         try:
-            new = volumeNode(reading.result())
+            new = volumeNode((yield from inThread(read_volume, path)))
         except InputError:  # the engine deletes these files as it ends
             return
         if self._node is None:

@@ -21,6 +21,7 @@ def isFollowing(node: slicer.vtkMRMLTransformableNode, nodes: ResultNodes) -> bo
 
 
 def follow(node: slicer.vtkMRMLTransformableNode, nodes: ResultNodes) -> None:
+    nodes.requireSameOwner(node)
     parent, toWorld = nodes.referenceToFrame, referenceToWorld(node)
     stopFollowing(node)
     if own := node.GetParentTransformNode():

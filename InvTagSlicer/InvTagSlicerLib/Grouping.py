@@ -1,9 +1,10 @@
-"""Find series and frames among the scene's volumes and sequences, by name and geometry."""
+"""Find series and frames among the scene's volumes and sequences, by patient, name, geometry and tags."""
 
 from __future__ import annotations
 
 import re
 from collections import Counter, defaultdict
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,31 +16,61 @@ from InvTagLogic.core.geometry import Grid
 
 from .Conversions import gridOf
 from .Parameters import Column, InputTable
+from .Patients import itemLabel, ownerItem
 from .ResultNodes import OUTPUT
-from .Scans import holdsScalarVolumes
+from .Scans import MULTI_VOLUME, Scan, areOtherSlices, holdsScalarVolumes, overlap, scanOf
+from .Steps import Steps, finish, inThread
+from .Views import shownVolume
 
 _NUMBER = re.compile(r"\d+(?:\.\d+)?")
 _USUAL_SERIES = 3
 
 
-@dataclass
+@dataclass(eq=False)
 class _Found:
     name: str
     loadOrder: int
     frameCount: int
     sequence: slicer.vtkMRMLSequenceNode | None
     volumesByNumber: dict[float, slicer.vtkMRMLScalarVolumeNode]
+    scan: Scan | None = None
+    """None if it cannot be used as it is. The line beside Apply then says why."""
+
+
+def scansByOwner() -> dict[int, list[slicer.vtkMRMLNode]]:
+    """The volumes, multi-volumes and sequences that may be tagged scans, in the order of loading."""
+    browserOf, owners = slicer.modules.sequences.logic().GetFirstBrowserNodeForProxyNode, defaultdict(list)
+    for node in slicer.mrmlScene.GetNodes():
+        if node.IsA("vtkMRMLSequenceNode"):
+            isScan = holdsScalarVolumes(node)
+        else:
+            isVolume = node.GetClassName() in ("vtkMRMLScalarVolumeNode", MULTI_VOLUME) and node.GetImageData()
+            isScan = isVolume and not (node.GetHideFromEditors() or browserOf(node))
+        if isScan and not node.GetAttribute(OUTPUT):
+            owners[ownerItem(node)].append(node)
+    return dict(owners)
+
+
+def currentScans() -> list[slicer.vtkMRMLNode]:
+    """Those of the only patient in the scene, or else of the one in the red view."""
+    scans = scansByOwner()
+    if len(scans) < 2:
+        return next(iter(scans.values()), [])
+    if (shown := shownVolume()) and ownerItem(shown) in scans:
+        return scans[ownerItem(shown)]
+    message = _("The scene holds scans of: {names}. Choose one under Study, or show its scan in the red view.")
+    raise InputError(message.format(names="; ".join(map(itemLabel, scans))))
 
 
 def tableFromScene() -> tuple[InputTable, str]:
-    """The table, and a sentence on any series that were left out."""
-    order = {node.GetID(): place for place, node in enumerate(slicer.mrmlScene.GetNodes())}
-    found = [
-        _Found(node.GetName(), order[node.GetID()], node.GetNumberOfDataNodes(), node, {})
-        for node in slicer.util.getNodesByClass("vtkMRMLSequenceNode")
-        if holdsScalarVolumes(node) and not node.GetAttribute(OUTPUT)
-    ]
-    for alike in _alike(_looseVolumes()):
+    return finish(tableOf(currentScans()))
+
+
+def tableOf(nodes: list[slicer.vtkMRMLNode]) -> Steps[tuple[InputTable, str]]:
+    """The tag directions of one plane or volume, and a sentence on any series that were left out."""
+    order = {node.GetID(): place for place, node in enumerate(nodes)}
+    found = [_Found(n.GetName(), order[n.GetID()], count, n, {}) for n in nodes if (count := _frameCount(n))]
+    for alike in _alike([node for node in nodes if not _frameCount(node)]):
         for frames in _numberedFrames(alike):
             first = frames[min(frames)]
             found.append(_Found(first.GetName(), order[first.GetID()], len(frames), None, frames))
@@ -52,23 +83,52 @@ def tableFromScene() -> tuple[InputTable, str]:
                 "the table, or load their folder."
             )
         )
-    fullSets = [count for count, n in Counter(one.frameCount for one in found).items() if n >= _USUAL_SERIES]
-    fitting = [one for one in found if one.frameCount == max(fullSets)] if fullSets else found
+    untagged = []
+    for one in found:
+        volumes = [one.volumesByNumber[number] for number in sorted(one.volumesByNumber)]
+        with suppress(InputError):
+            one.scan = scanOf(Column(one.sequence, [*volumes]), 1, len(volumes))
+        if one.scan and (yield from inThread(_showsNoTags, one.scan)):
+            untagged.append(one)
+    if len(untagged) == len(found):
+        message = _("No tags were seen in {names}. If they have some, choose them in the table.")
+        raise InputError(message.format(names=", ".join(one.name for one in found)))
+    tagged = [one for one in found if one not in untagged]
+    place = max(([one for one in tagged if _showSameTissue(one, anchor)] for anchor in reversed(tagged)), key=len)
+    fullSets = [count for count, n in Counter(one.frameCount for one in place).items() if n >= _USUAL_SERIES]
+    fitting = [one for one in place if one.frameCount == max(fullSets)] if fullSets else place
     taken = sorted(fitting, key=lambda one: (not fullSets and one.frameCount, one.loadOrder))[-_USUAL_SERIES:]
-    leftOut = ", ".join(one.name for one in found if one not in taken)
-    note = _("Series that were left out: {names}.").format(names=leftOut) if leftOut else ""
+    reasons = dict.fromkeys(tagged, _("another plane")) | dict.fromkeys(untagged, _("no tags"))
+    leftOut = [one.name if one in place else f"{one.name} ({reasons[one]})" for one in found if one not in taken]
+    note = _("Series that were left out: {names}.").format(names=", ".join(leftOut)) if leftOut else ""
     return _table(sorted(taken, key=lambda one: one.name)), note
 
 
-def _looseVolumes() -> list[slicer.vtkMRMLScalarVolumeNode]:
-    browserOf = slicer.modules.sequences.logic().GetFirstBrowserNodeForProxyNode
-    return [
-        node
-        for node in slicer.util.getNodesByClass("vtkMRMLScalarVolumeNode")
-        if node.GetClassName() == "vtkMRMLScalarVolumeNode"
-        and node.GetImageData()
-        and not (node.GetHideFromEditors() or node.GetAttribute(OUTPUT) or browserOf(node))
-    ]
+def partsOfSeries(nodes: list[slicer.vtkMRMLNode]) -> list[slicer.vtkMRMLNode]:
+    """All but the volumes that stand alone."""
+    groups = _alike([node for node in nodes if not _frameCount(node)])
+    return [node for node in nodes if _frameCount(node)] + [node for group in groups if group[1:] for node in group]
+
+
+def _frameCount(node: slicer.vtkMRMLNode) -> int:
+    """0 for a plain volume."""
+    if node.IsA(MULTI_VOLUME):
+        return node.GetImageData().GetNumberOfScalarComponents()
+    return node.GetNumberOfDataNodes() if node.IsA("vtkMRMLSequenceNode") else 0
+
+
+def _showsNoTags(scan: Scan) -> bool:
+    from InvTagLogic.io.scans.tag_pattern import find_pattern
+
+    frames = scan.frames
+    return find_pattern(lambda n: frames[n].voxels.astype(np.float32), len(frames), frames[0].grid).tagged is False
+
+
+def _showSameTissue(one: _Found, other: _Found) -> bool:
+    if one.scan is None or other.scan is None:
+        return True
+    grids = one.scan.frames[0].grid, other.scan.frames[0].grid
+    return overlap(*grids) and not areOtherSlices(one.scan, other.scan, mayCross=False)
 
 
 def _alike(volumes: list[slicer.vtkMRMLScalarVolumeNode]) -> list[list[slicer.vtkMRMLScalarVolumeNode]]:

@@ -1,149 +1,130 @@
-"""The input table and the ways to fill it."""
+"""Choosing a patient's scans, and the region to work on."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from functools import partial
+from contextlib import suppress
+from pathlib import Path
 
+import numpy as np
 import qt
 import slicer
 from slicer.i18n import tr as _
 
 from InvTagLogic.core.errors import InputError
 
-from .Dependencies import ensurePackages
-from .Panel import Panel, busy, showNode
-from .Parameters import InputTable
-
-_MOST_ROWS_IN_VIEW = 9
+from . import Database, Grouping, Patients, ScanLoading
+from .Conversions import FLIP
+from .Dependencies import ensurePackages, missingPackages
+from .Panel import Panel, showChoices
+from .Parameters import Source
+from .SeriesList import SeriesList
+from .Steps import Steps, inThread
 
 
 class InputPanel(Panel):
-    """The table's top row takes a sequence for each series; row n + 1 is frame n."""
-
     def setup(self) -> None:
         ui = self.ui
-        self._selectors: dict[tuple[int, int], slicer.qMRMLNodeComboBox] = {}
-        self._note = ""
-        ui.inputTable.horizontalHeader().setSectionResizeMode(qt.QHeaderView.Stretch)
-        ui.inputTable.connect("itemSelectionChanged()", self._updateButtons)
+        self._studies: list[Patients.Owner] = []
+        self._reread: Source | None = None
+        self._series = SeriesList(ui, self.logic, self.refreshAll)
+        self.remember(ui.regionSelector, "Region")
+        self.on(ui.studyBox, "activated(int)", lambda n: self._chooseStudy(ui.studyBox.itemData(n)))
         for button, handler in (
             (ui.loadFolderButton, self._loadFolder),
             (ui.fillButton, self._fill),
-            (ui.loadSampleButton, self._loadSample),
-            (ui.addFrameButton, self._addFrame),
-            (ui.removeFrameButton, self._removeFrame),
-            (ui.moveUpButton, partial(self._moveFrame, -1)),
-            (ui.moveDownButton, partial(self._moveFrame, 1)),
-            (ui.addSeriesButton, self._addSeries),
-            (ui.removeSeriesButton, self._removeSeries),
+            (ui.sampleHeartButton, self._loadSampleHeart),
+            (ui.loadSampleButton, lambda: self._read(self.logic.loadingSample())),
+            (ui.addRegionButton, self._addRegion),
         ):
             self.on(button, "clicked()", handler)
 
     def update(self) -> None:
-        table, widget = self.logic.table, self.ui.inputTable
-        rows, columns = table.rowCount + 1, len(table.columns)
-        # The table deletes the selectors of the cells that it loses.
-        self._selectors = {cell: one for cell, one in self._selectors.items() if cell[0] < rows and cell[1] < columns}
-        widget.rowCount, widget.columnCount = rows, columns
-        widget.setHorizontalHeaderLabels([_("Series {series}").format(series=n + 1) for n in range(columns)])
-        widget.setVerticalHeaderLabels([_("Sequence"), *(_("Frame {frame}").format(frame=n) for n in range(rows - 1))])
-        for series, column in enumerate(table.columns):
-            showNode(self._selector(0, series), column.sequence)
-            for row, volume in enumerate(column.volumes, 1):
-                showNode(self._selector(row, series), volume)
-                self._selector(row, series).enabled = column.sequence is None
-        rowHeight = widget.verticalHeader().defaultSectionSize
-        widget.horizontalHeader().setFixedHeight(rowHeight)
-        widget.setFixedHeight(rowHeight * (1 + min(rows, _MOST_ROWS_IN_VIEW)) + 2 * widget.frameWidth)
-        self.ui.inputNoteLabel.text = self._note
-        self.ui.inputNoteLabel.visible = bool(self._note) and not table.isEmpty
-        self._updateButtons()
+        ui, inputs = self.ui, self.logic.inputs
+        choices = {"": inputs.label or _("Choose a study")}
+        choices |= {
+            f"offer:{n}": _("In the files: {study}").format(study=o.owner.label) for n, o in enumerate(inputs.offers)
+        }
+        for item in Grouping.scansByOwner():
+            choices[f"scene:{item}"] = _("In the scene: {study}").format(study=Patients.itemLabel(item))
+        choices |= {f"database:{study.uid}": study.label for study in self._studies}
+        showChoices(ui.studyBox, choices, "")
+        self._series.refresh()
+        notes = inputs.found.exam.warnings if inputs.found else [inputs.note] * (not self.logic.table.isEmpty)
+        ui.inputNoteLabel.text = "\n".join(notes)
+        ui.inputNoteLabel.visible = any(notes)
+        ui.addRegionButton.enabled = inputs.found is not None or not self.logic.table.isEmpty
+        if inputs.isUnread and inputs.source != self._reread and not missingPackages(withTorch=False):
+            self._reread = inputs.source
+            self._read(inputs.readAgain())
 
-    def fillIfEmpty(self) -> None:
-        if self.logic.table.isEmpty:
+    def enter(self) -> None:
+        """The database may have grown, and one patient's scans may have been loaded."""
+        self.work(_("Listing the DICOM database"), self._listStudies())
+        isFree = self.logic.table.isEmpty and not (self.logic.inputs.source or self.logic.isRunning)
+        if isFree and _reading() not in self.logic.jobs and len(Grouping.scansByOwner()) == 1:
+            self._read(self._fillQuietly())
+
+    def _listStudies(self) -> Steps[None]:
+        self._studies = yield from Database.listStudies()
+
+    def _fillQuietly(self) -> Steps[None]:
+        inputs = self.logic.inputs
+        if self.logic.table.isEmpty and not inputs.source and not missingPackages(withTorch=False):
             with suppress(InputError):
-                self._fill()
+                yield from inputs.chooseFromScene()
+        if inputs.found and not inputs.found.exam.planes:
+            inputs.clear()
 
-    def _selector(self, row: int, series: int) -> slicer.qMRMLNodeComboBox:
-        if (row, series) not in self._selectors:
-            selector = self._selectors[row, series] = slicer.qMRMLNodeComboBox()
-            selector.nodeTypes = ["vtkMRMLScalarVolumeNode" if row else "vtkMRMLSequenceNode"]
-            selector.showChildNodeTypes = False
-            selector.noneEnabled = True
-            selector.addEnabled = selector.removeEnabled = False
-            selector.noneDisplay = _("None") if row else _("(frames below)")
-            selector.toolTip = (
-                _("The scan of this series at this moment. Frame 0 is the first after tagging.")
-                if row
-                else _("A sequence that holds all frames of this series, in place of the volumes below.")
-            )
-            self.onNodeChosen(selector, partial(self._choose, row, series))
-            self.ui.inputTable.setCellWidget(row, series, selector)
-        return self._selectors[row, series]
+    def _read(self, steps: Steps[None]) -> None:
+        self.work(_reading(), steps)
 
-    def _updateButtons(self) -> None:
-        ui, frame = self.ui, self._selectedFrame()
-        frames = ui.inputTable.rowCount - 1
-        ui.removeFrameButton.enabled = frames > 0
-        ui.moveUpButton.enabled = frame is not None and frame > 0
-        ui.moveDownButton.enabled = frame is not None and frame < frames - 1
-        ui.removeSeriesButton.enabled = ui.inputTable.columnCount > 1
-
-    def _selectedFrame(self) -> int | None:
-        selection = self.ui.inputTable.selectionModel()
-        rows = range(1, self.ui.inputTable.rowCount)
-        return next((row - 1 for row in rows if selection.isRowSelected(row, qt.QModelIndex())), None)
-
-    @contextmanager
-    def _editing(self) -> Iterator[InputTable]:
-        table = self.logic.table
-        yield table
-        self.logic.table, self._note = table, ""
-
-    def _choose(self, row: int, series: int, node: slicer.vtkMRMLNode | None) -> None:
-        with self._editing() as table:
-            if row:
-                table.columns[series].volumes[row - 1] = node
-            else:
-                table.columns[series].sequence = node
+    def _chooseStudy(self, choice: str) -> None:
+        (kind, _colon, key), inputs = choice.partition(":"), self.logic.inputs
+        if not kind:
+            return
+        ensurePackages(withTorch=False)
+        inputs.clear()
+        if kind == "database":
+            self._read(inputs.chooseStudy(key))
+        elif kind == "scene":
+            self._read(inputs.chooseFromScene(int(key)))
+        else:
+            offer = inputs.offers[int(key)]
+            self._read(inputs.choose(Source(offer.owner.name, offer.files)))
 
     def _loadFolder(self) -> None:
         if folder := qt.QFileDialog.getExistingDirectory(slicer.util.mainWindow(), _("Folder of tagged scans")):
-            ensurePackages()
-            with busy():
-                self._note = " ".join(self.logic.loadFolder(folder))
+            ensurePackages(withTorch=False)
+            self._read(self.logic.inputs.chooseFolder(Path(folder)))
 
     def _fill(self) -> None:
-        self._note = self.logic.fillTable()
+        ensurePackages(withTorch=False)
+        self._read(self.logic.inputs.chooseFromScene())
 
-    def _loadSample(self) -> None:
-        with busy():
-            self.logic.loadSample()
-        self._note = ""
+    def _loadSampleHeart(self) -> None:
+        def steps(folder: Path) -> Steps[None]:
+            if not (folder / "truth/parameters.json").is_file():  # the simulator writes it last
+                yield from inThread(ScanLoading.writeSampleHeart, folder)
+            yield from self.logic.inputs.chooseFolder(folder / "tagged")
 
-    def _addFrame(self) -> None:
-        with self._editing() as table:
-            table.addRow()
+        ensurePackages(withTorch=False)
+        self.logic.inputs.clear()
+        self._read(steps(Path(slicer.app.defaultScenePath, "InvTag", "sample-heart")))
 
-    def _removeFrame(self) -> None:
-        frame = self._selectedFrame()
-        with self._editing() as table:
-            table.removeRow(-1 if frame is None else frame)
+    def _addRegion(self) -> None:
+        """Around the middle of the first plane or volume, for the user to move and resize."""
+        parameters = self.logic.getParameterNode()
+        parameters.SetNodeReferenceID("Region", None)
+        grids = [study.series[0].grid for study in self.logic.inputs.studies()]
+        if not grids:
+            raise InputError(_("No tagged series is ticked. Tick one, or choose other scans."))
+        box = slicer.mrmlScene.AddNewNodeByClass(
+            "vtkMRMLMarkupsROINode", slicer.mrmlScene.GenerateUniqueName(_("Region"))
+        )
+        box.SetCenter(*np.mean([grid.centre_mm for grid in grids], 0) * FLIP)
+        box.SetSize(*[max(grids[0].spacing_mm * grids[0].shape) / 2] * 3)
+        parameters.SetNodeReferenceID("Region", box.GetID())
 
-    def _moveFrame(self, step: int) -> None:
-        if (frame := self._selectedFrame()) is not None:
-            with self._editing() as table:
-                table.moveRow(frame, frame + step)
-            self.ui.inputTable.selectRow(frame + step + 1)
 
-    def _addSeries(self) -> None:
-        with self._editing() as table:
-            table.addColumn()
-
-    def _removeSeries(self) -> None:
-        selection = self.ui.inputTable.selectionModel()
-        with self._editing() as table:
-            selected = (n for n in range(len(table.columns)) if selection.isColumnSelected(n, qt.QModelIndex()))
-            del table.columns[next(selected, -1)]
+def _reading() -> str:
+    return _("Reading the scans")

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import textwrap
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,9 +14,12 @@ from slicer.i18n import tr as _
 
 from InvTagLogic.core.errors import InputError
 from InvTagLogic.core.geometry import Grid, Volume
+from InvTagLogic.core.lazy import LazySequence
 
 from .Conversions import gridOf, transformNode, volumeNode
 from .ResultNodes import OUTPUT, ResultNodes
+from .Steps import Blocking, Steps, converted, inThread
+from .Walls import WALL_FILE, wallOf
 
 if TYPE_CHECKING:
     from InvTagLogic.core.result import Result
@@ -23,6 +27,8 @@ if TYPE_CHECKING:
 SCAN_VIEW, CINE_VIEW = "Red", "Yellow"
 _RISING = [(0.10, 0.10, 0.55), (0.00, 0.55, 0.75), (0.30, 0.80, 0.35), (1.00, 0.90, 0.15), (1.00, 0.25, 0.10)]
 _DIVERGING = [(0.10, 0.30, 1.00), (0.92, 0.92, 0.92), (1.00, 0.15, 0.10)]
+_TRUST = [(0.85, 0.10, 0.10), (1.00, 0.85, 0.15), (0.10, 0.55, 0.85)]
+_SCALES = {"confidence": {"unit": "", "range": (0.0, 1.0)}, "anatomy_uncertainty": {"unit": ""}}
 _YELLOW, _ORANGE = (1.0, 0.85, 0.1), (1.0, 0.35, 0.0)
 _FINE_LINE_VOXELS = 2_000_000
 
@@ -31,26 +37,50 @@ def overlayLabels(nodes: ResultNodes) -> dict[str, str]:
     """The overlays that this result has, by name."""
     labels = {"none": _("None"), "arrows": _("Arrows"), "grid": _("Deformed grid"), "displacement": _("Displacement")}
     labels |= {name: measure["label"] for name, measure in nodes.info.get("strain", {}).get("measures", {}).items()}
+    if "confidence/frame_00.nrrd" in nodes.info.get("contents", ()):
+        labels["confidence"] = _("Confidence")
+    if nodes.find("Wall") or (nodes.folder / WALL_FILE).is_file():
+        labels["wall"] = _("Wall")
     if "uncertainty/anatomy.nrrd" in nodes.info.get("contents", ()):
         labels["motion_uncertainty"] = _("Uncertainty of the motion")
         labels["anatomy_uncertainty"] = _("Uncertainty of the anatomy")
     return labels
 
 
-def arrows(nodes: ResultNodes) -> slicer.vtkMRMLTransformNode:
+@Blocking
+def make(nodes: ResultNodes, name: str) -> Steps[slicer.vtkMRMLDisplayableNode | None]:
+    """The node that shows an overlay."""
+    if name not in (labels := overlayLabels(nodes)):
+        message = _('There is no overlay "{name}". Choose one of: {names}.')
+        raise InputError(message.format(name=name, names=", ".join(labels)))
+    if name == "none":
+        return None
+    if name == "grid":
+        return deformedGrid(nodes)
+    if name == "wall":
+        wallOf(nodes).SetAndObserveTransformNodeID(nodes.referenceToFrame.GetID())
+        return wallOf(nodes)
+    return (yield from arrows.steps(nodes) if name == "arrows" else colourMap.steps(nodes, name))
+
+
+@Blocking
+def arrows(nodes: ResultNodes) -> Steps[slicer.vtkMRMLTransformNode]:
     """The motion of tissue only: Slicer would otherwise draw arrows all over the air."""
     if existing := nodes.find("Arrows"):
         return existing
-    result = nodes.read()
-    tissue = _tissue(result, 0)
+    result = yield from nodes.reading()
+    tissue = yield from inThread(_tissue, result, 0)
 
-    def inTissue(field: Volume) -> Volume:
+    def inTissue(frame: int) -> Volume:
+        field = result.from_reference[frame]
         # Beyond its grid a field keeps its edge value, so the edge must be zero.
         voxels = np.pad(field.voxels * tissue[..., None], [(1, 1)] * 3 + [(0, 0)])
         grid = field.grid
         return Volume(voxels, Grid.from_axes(voxels.shape[:3], grid.axes, grid.spacing_mm, grid.positions(-np.ones(3))))
 
-    frames = [transformNode(inTissue(field), toParent=True) for field in result.from_reference]
+    frames = yield from converted(LazySequence(len(result.cine), inTissue), partial(transformNode, toParent=True))
+    if existing := nodes.find("Arrows"):  # other work made it meanwhile
+        return existing
     proxy = nodes.addSequence(frames, _("Arrows (for display only)"), "Arrows")
     display = _plainLines(proxy, slicer.vtkMRMLTransformDisplayNode.VIS_MODE_GLYPH)
     display.SetGlyphSpacingMm(_patternSpacingMm(nodes))
@@ -67,28 +97,33 @@ def deformedGrid(nodes: ResultNodes) -> slicer.vtkMRMLTransformNode:
     return transform
 
 
-def colourMap(nodes: ResultNodes, name: str) -> slicer.vtkMRMLScalarVolumeNode:
+@Blocking
+def colourMap(nodes: ResultNodes, name: str) -> Steps[slicer.vtkMRMLScalarVolumeNode]:
     """A map at the current frame's positions, with a legend and one colour range for all frames."""
     role, label = f"Map_{name}", overlayLabels(nodes)[name]
     if existing := nodes.find(role):
         return existing
-    result = nodes.read()
-    measure = nodes.info.get("strain", {}).get("measures", {}).get(name, {})
-    unit = measure.get("unit", "mm")
-    if name == "anatomy_uncertainty":
-        maps, unit = [_extra(result, "uncertainty/anatomy.nrrd")], ""
-        node = volumeNode(maps[0])
+    result = yield from nodes.reading()
+    measure = nodes.info.get("strain", {}).get("measures", {}).get(name, _SCALES.get(name, {}))
+    unit, isStill = measure.get("unit", "mm"), name == "anatomy_uncertainty"
+    lazy = LazySequence(1 if isStill else len(result.cine), partial(_map, result, name))
+    maps: list[Volume] = yield from inThread(list, lazy)
+    low, high = measure.get("range") or (0.0, (yield from inThread(_topOfRange, maps)))
+    frames = yield from converted(maps, volumeNode)
+    if existing := nodes.find(role):  # other work made it meanwhile
+        return existing
+    if isStill:
+        node = frames[0]
         node.SetAttribute(OUTPUT, "true")
-        nodes.add(node, label, role).SetAndObserveTransformNodeID(nodes.referenceToFrame.GetID())
+        nodes.add(node, nodes.named(label), role).SetAndObserveTransformNodeID(nodes.referenceToFrame.GetID())
     else:
-        maps = list(_withoutAir(result, name))
-        node = nodes.addSequence(map(volumeNode, maps), label, role)
-    low, high = measure.get("range") or (0.0, _topOfRange(maps))
+        node = nodes.addSequence(frames, label, role)
 
     display = node.GetDisplayNode()
     display.AutoWindowLevelOff()
     display.SetWindowLevelMinMax(low, high)
     stops = _DIVERGING if low < 0 < high else _RISING[::-1] if low < 0 else _RISING
+    stops = _TRUST if name == "confidence" else stops
     display.SetAndObserveColorNodeID(_colourTable(label, stops).GetID())
     # Air is NaN, which lies within no threshold and so is left clear.
     display.SetThreshold(-1e9, 1e9)
@@ -101,13 +136,18 @@ def colourMap(nodes: ResultNodes, name: str) -> slicer.vtkMRMLScalarVolumeNode:
     return node
 
 
-def tagLines(nodes: ResultNodes, series: int, scan: slicer.vtkMRMLScalarVolumeNode) -> slicer.vtkMRMLLabelMapVolumeNode:
+@Blocking
+def tagLines(
+    nodes: ResultNodes, series: int, scan: slicer.vtkMRMLVolumeNode
+) -> Steps[slicer.vtkMRMLLabelMapVolumeNode]:
     from InvTagLogic.analysis.tag_lines import tag_lines
 
     if existing := nodes.find(f"TagLines{series}"):
         return existing
-    result, grid = nodes.read(), _lineGrid(gridOf(scan, np.eye(4)), nodes.info["series"][series]["tags"])
-    frames = [volumeNode(tag_lines(result, series, n, grid), labels=True) for n in range(len(result.cine))]
+    result = yield from nodes.reading()
+    grid = _lineGrid(gridOf(scan, np.eye(4)), nodes.info["series"][series]["tags"])
+    lines = LazySequence(len(result.cine), lambda frame: tag_lines(result, series, frame, grid))
+    frames = yield from converted(lines, partial(volumeNode, labels=True))
     name = _("Tag lines of series {series}").format(series=series + 1)
     proxy = nodes.addSequence(frames, name, f"TagLines{series}")
     colours = _colourTable(name, [(0.0, 0.0, 0.0), _YELLOW], 2)
@@ -127,17 +167,21 @@ def _lineGrid(scan: Grid, tags: list[dict[str, Any]]) -> Grid:
     return scan.covering(np.where(crossesTags, own, coarse))
 
 
-def _withoutAir(result: Result, name: str) -> Iterator[Volume]:
-    for frame in range(len(result.cine)):
-        if name == "displacement":
-            field = result.to_reference[frame]
-            values = Volume(np.linalg.norm(field.voxels, axis=-1), field.grid)
-        elif name == "motion_uncertainty":
-            grid, coarse = result.to_reference[frame].grid, _extra(result, f"uncertainty/motion_{frame:02}.nrrd")
-            values = Volume(coarse.sample(grid.all_positions()), grid)
-        else:
-            values = _extra(result, f"strain/{name}_{frame:02}.nrrd")
-        yield Volume(np.where(_tissue(result, frame), values.voxels, np.nan).astype(np.float32), values.grid)
+def _map(result: Result, name: str, frame: int) -> Volume:
+    """NaN in air."""
+    if name == "anatomy_uncertainty":
+        return _extra(result, "uncertainty/anatomy.nrrd")
+    if name == "confidence":
+        return _extra(result, f"confidence/frame_{frame:02}.nrrd")
+    if name == "displacement":
+        field = result.to_reference[frame]
+        values = Volume(np.linalg.norm(field.voxels, axis=-1), field.grid)
+    elif name == "motion_uncertainty":
+        grid, coarse = result.to_reference[frame].grid, _extra(result, f"uncertainty/motion_{frame:02}.nrrd")
+        values = Volume(coarse.sample(grid.all_positions()), grid)
+    else:
+        values = _extra(result, f"strain/{name}_{frame:02}.nrrd")
+    return Volume(np.where(_tissue(result, frame), values.voxels, np.nan).astype(np.float32), values.grid)
 
 
 def _tissue(result: Result, frame: int) -> np.ndarray:

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import logging
 import traceback
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import qt
@@ -15,7 +14,11 @@ from slicer.i18n import tr as _
 from InvTagLogic.core.errors import InputError
 
 from .Dependencies import InstallError
+from .Engine import scratchFolder
 from .Logic import Logic
+from .Steps import Job, RunError, Steps
+
+_EXPECTED = (InputError, InstallError, RunError, OSError)
 
 
 class Panel:
@@ -50,15 +53,28 @@ class Panel:
                 return
             try:
                 handler(*arguments)
-            except (InputError, InstallError, OSError) as error:
-                slicer.util.errorDisplay(str(error), textFormat=qt.Qt.PlainText)
             except Exception as error:
-                logging.exception("InvTag failed")
-                message = _("InvTag could not do that: {error}").format(error=str(error) or type(error).__name__)
-                slicer.util.errorDisplay(message, textFormat=qt.Qt.PlainText, detailedText=traceback.format_exc())
+                if not isinstance(error, _EXPECTED):
+                    logging.exception("InvTag failed")
+                _showError(error)
             self.refreshAll()
 
         widget.connect(signal, slot)
+
+    def work(self, label: str, steps: Steps[Any]) -> None:
+        """In the background, in place of any unfinished work of the same label."""
+        jobs = self.logic.jobs
+
+        def onChanged(job: Job) -> None:
+            if not job.isRunning:
+                del jobs[label]
+                self.refreshAll()
+                if job.failure:
+                    _showError(job.failure)
+
+        if label in jobs:
+            jobs[label].cancel()
+        jobs[label] = Job(steps, onChanged)
 
     def onNodeChosen(self, selector: slicer.qMRMLNodeComboBox, handler: Callable[[Any], object]) -> None:
         selector.setMRMLScene(slicer.mrmlScene)
@@ -83,6 +99,22 @@ class Panel:
         return self.logic.getParameterNode().GetParameter(name)
 
 
+def _showError(error: Exception) -> None:
+    if isinstance(error, _EXPECTED):
+        slicer.util.errorDisplay(str(error), textFormat=qt.Qt.PlainText)
+    else:
+        message = _("InvTag could not do that: {error}").format(error=str(error) or type(error).__name__)
+        details = "".join(traceback.format_exception(error))
+        slicer.util.errorDisplay(message, textFormat=qt.Qt.PlainText, detailedText=details)
+
+
+def pixmapOf(png: bytes) -> qt.QPixmap:
+    """By way of a file, which needs no conversion of bytes by PythonQt. The name is new, since Qt caches by it."""
+    with scratchFolder() as folder:
+        (folder / "picture.png").write_bytes(png)
+        return qt.QPixmap(str(folder / "picture.png"))
+
+
 def showNode(selector: slicer.qMRMLNodeComboBox, node: slicer.vtkMRMLNode | None) -> None:
     nodeID = node.GetID() if node else ""
     if selector.currentNodeID != nodeID:
@@ -96,13 +128,3 @@ def showChoices(box: qt.QComboBox, labels: Mapping[str, str], current: str) -> N
         for name, label in labels.items():
             box.addItem(label, name)
     box.currentIndex = list(labels).index(current) if current in labels else 0
-
-
-@contextmanager
-def busy() -> Iterator[None]:
-    """Unlike slicer.util.WaitCursor, this lets no second click through."""
-    qt.QApplication.setOverrideCursor(qt.Qt.WaitCursor)
-    try:
-        yield
-    finally:
-        qt.QApplication.restoreOverrideCursor()

@@ -57,16 +57,39 @@ class Settings:
         return arguments
 
 
+@dataclass(frozen=True)
+class Source:
+    """Files for the engine's own reader, and the series among them that the user ticked or unticked, by key."""
+
+    name: str
+    paths: list[str]
+    use: list[str] = field(default_factory=list)
+    leaveOut: list[str] = field(default_factory=list)
+
+    @staticmethod
+    def read(node: slicer.vtkMRMLScriptedModuleNode) -> Source | None:
+        stored = node.GetParameter("source")
+        return Source(**json.loads(stored)) if stored else None
+
+    @staticmethod
+    def write(source: Source | None, node: slicer.vtkMRMLScriptedModuleNode) -> None:
+        node.SetParameter("source", json.dumps(asdict(source)) if source else "")
+
+
 @dataclass
 class Column:
-    """One series: a sequence or, if there is none, one volume per frame."""
+    """One series: a sequence or multi-volume or, if there is none, one volume per frame."""
 
     sequence: slicer.vtkMRMLSequenceNode | None = None
     volumes: list[slicer.vtkMRMLScalarVolumeNode | None] = field(default_factory=list)
 
     @property
+    def nodes(self) -> list[slicer.vtkMRMLNode]:
+        return list(filter(None, [self.sequence] if self.sequence else self.volumes))
+
+    @property
     def isEmpty(self) -> bool:
-        return self.sequence is None and not any(self.volumes)
+        return not self.nodes
 
 
 class InputTable:
@@ -103,6 +126,10 @@ class InputTable:
     @property
     def isEmpty(self) -> bool:
         return all(column.isEmpty for column in self.columns)
+
+    @property
+    def nodes(self) -> list[slicer.vtkMRMLNode]:
+        return [node for column in self.columns for node in column.nodes]
 
     def addRow(self) -> None:
         for column in self.columns:

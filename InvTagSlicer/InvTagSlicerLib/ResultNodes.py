@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +17,9 @@ from InvTagLogic.core.result import Result
 from InvTagLogic.io.result_folder import load_result
 
 from .Conversions import gridOf, transformNode, volumeNode
+from .Patients import commonOwner
 from .Scans import Scan, overlap
+from .Steps import Steps, converted, finish, inThread
 
 RESULT = "InvTag.Result"
 """The attribute that marks the node that holds a result together."""
@@ -35,12 +37,20 @@ class ResultNodes:
 
     @staticmethod
     def create(result: Result, folder: Path) -> ResultNodes:
-        cine = [volumeNode(frame) for frame in result.cine]
-        # Slicer stores the resampling direction, which is opposite to the way that a transform moves things.
-        referenceToFrame = [transformNode(field) for field in result.to_reference]
-        frameToReference = [transformNode(field) for field in result.from_reference]
+        return finish(ResultNodes.creating(result, folder, folder.name, lambda: 0))
 
-        scene, name = slicer.mrmlScene, slicer.mrmlScene.GenerateUniqueName("InvTag result")
+    @staticmethod
+    def creating(result: Result, folder: Path, name: str, parentItem: Callable[[], int]) -> Steps[ResultNodes]:
+        """All is read before the scene changes, so a damaged file leaves nothing half-loaded."""
+        window = yield from inThread(_window, result.anatomy)
+        anatomy = volumeNode(result.anatomy)
+        cine = yield from converted(result.cine, volumeNode)
+        # Slicer stores the resampling direction, which is opposite to the way that a transform moves things.
+        referenceToFrame = yield from converted(result.to_reference, transformNode)
+        frameToReference = yield from converted(result.from_reference, transformNode)
+        yield None
+
+        scene, name = slicer.mrmlScene, slicer.mrmlScene.GenerateUniqueName(name)
         node = slicer.vtkMRMLScriptedModuleNode()
         node.SetName(name)
         node.SetAttribute(RESULT, "true")
@@ -51,16 +61,15 @@ class ResultNodes:
         browser.SetPlaybackRateFps(float(np.clip(len(cine), 4, 25)))
         node.SetNodeReferenceID("Browser", browser.GetID())
         hierarchy = scene.GetSubjectHierarchyNode()
-        folderItem = hierarchy.CreateFolderItem(hierarchy.GetSceneItemID(), name)
+        folderItem = hierarchy.CreateFolderItem(parentItem() or hierarchy.GetSceneItemID(), name)
         details = hierarchy.CreateFolderItem(folderItem, _("Sequences"))
         hierarchy.SetItemExpanded(details, False)
         hierarchy.CreateItem(details, node)
         hierarchy.CreateItem(details, browser)
 
-        anatomy = volumeNode(result.anatomy)
         anatomy.SetAttribute(OUTPUT, "true")
-        _fixWindow(nodes.add(anatomy, _("Anatomy"), "Anatomy"), result.anatomy)
-        _fixWindow(nodes.addSequence(cine, _("Cine"), "Cine"), result.anatomy)
+        setWindow(nodes.add(anatomy, nodes.named(_("Anatomy")), "Anatomy"), window)
+        setWindow(nodes.addSequence(cine, _("Cine"), "Cine"), window)
         nodes.addSequence(referenceToFrame, _("Motion from reference to frame"), "ReferenceToFrame")
         nodes.addSequence(frameToReference, _("Motion from frame to reference"), "FrameToReference")
         return nodes
@@ -97,23 +106,42 @@ class ResultNodes:
         return self.find(f"Tagged{series}")
 
     def addScans(self, scans: list[Scan]) -> None:
+        finish(self.addingScans(scans))
+
+    def addingScans(self, scans: list[Scan]) -> Steps[None]:
         expected = len(self.info["series"]), self.info["frames"]
         if (len(scans), len(scans[0].frames)) != expected:
-            message = _("This result was made from {series} series of {frames} frames. Put those in the input table.")
+            message = _("This result was made from {series} series of {frames} frames. Choose those scans.")
             raise InputError(message.format(series=expected[0], frames=expected[1]))
-        if not overlap(scans[0].frames[0].grid, gridOf(self.anatomy, np.eye(4))):
-            raise InputError(_("The scans in the table do not lie where this result does. Choose its own scans."))
+        first = yield from inThread(scans[0].frames.__getitem__, 0)
+        if not overlap(first.grid, gridOf(self.anatomy, np.eye(4))):
+            raise InputError(_("The chosen scans do not lie where this result does. Choose its own scans."))
         for series, scan in enumerate(scans):
+            if self.taggedScan(series):
+                continue
+            frames = yield from converted(scan.frames, lambda frame: (volumeNode(frame), _window(frame)))
+            yield None
             name = _("Tagged series {series}").format(series=series + 1)
-            proxy = self.addSequence([volumeNode(frame) for frame in scan.frames], name, f"Tagged{series}")
-            _fixWindow(proxy, *scan.frames)
+            proxy = self.addSequence([node for node, _own in frames], name, f"Tagged{series}")
+            setWindow(proxy, (frames[0][1][0], max(window[1] for _node, window in frames)))
+
+    def requireSameOwner(self, *nodes: slicer.vtkMRMLNode | None) -> None:
+        """Raises InputError if any of them is filed under another patient or study."""
+        commonOwner(filter(None, [self.cine, *nodes]))
+
+    def named(self, part: str) -> str:
+        """The name of one of the result's nodes, which starts with that of its input."""
+        return f"{self.node.GetName()}: {part}"
 
     def read(self) -> Result:
         """The engine's view of the result, for what the scene does not hold."""
+        return finish(self.reading())
+
+    def reading(self) -> Steps[Result]:
         if not self.folder.is_dir():
             message = _('The result folder {folder} is gone. Find it, and open it with "Open result".')
             raise InputError(message.format(folder=self.folder))
-        result = load_result(self.folder)
+        result = yield from inThread(load_result, self.folder)
         if json.dumps(result.info) != self.node.GetParameter("info"):
             message = _('{folder} now holds another run than the one shown. Load that one with "Open result".')
             raise InputError(message.format(folder=self.folder))
@@ -143,6 +171,7 @@ class ResultNodes:
     ) -> slicer.vtkMRMLNode:
         """Put one node per frame on the browser, and return the proxy node that shows the current one."""
         frames, browser, times = list(frames), self.browser, self.info.get("frame_times_ms")
+        name = self.named(name) if role else name
         sequence = self.add(slicer.vtkMRMLSequenceNode(), _("{name} sequence").format(name=name))
         sequence.SetAttribute(OUTPUT, "true")
         sequence.SetIndexName("time" if times else "frame")
@@ -158,6 +187,8 @@ class ResultNodes:
         browser.AddProxyNode(proxy, sequence, False)
         browser.SetSaveChanges(sequence, False)
         browser.SetOverwriteProxyName(sequence, False)
+        if browser.GetSelectedItemNumber() < 0:
+            browser.SetSelectedItemNumber(0)
         slicer.modules.sequences.logic().UpdateProxyNodesFromSequences(browser)
         return proxy
 
@@ -168,19 +199,12 @@ class ResultNodes:
         raise InputError(message.format(folder=self.folder))
 
 
-def readFrames(result: Result) -> Iterator[None]:
-    """Into memory, a file at each step. Done before the scene changes, a damaged file leaves nothing half-loaded."""
-    for name in ("cine", "to_reference", "from_reference"):
-        volumes = []
-        for volume in getattr(result, name):
-            volumes.append(volume)
-            yield
-        setattr(result, name, volumes)
+def _window(volume: Volume) -> tuple[float, float]:
+    darkest, brightest = np.nanpercentile(volume.voxels[::3, ::3, ::3], [0.2, 99.8])
+    return min(0.0, float(darkest)), float(brightest)
 
 
-def _fixWindow(node: slicer.vtkMRMLScalarVolumeNode, *volumes: Volume) -> None:
+def setWindow(node: slicer.vtkMRMLScalarVolumeNode, window: tuple[float, float]) -> None:
     """One window for all frames, so that the cine does not flicker and the tags are seen to fade."""
-    brightest = max(float(np.nanpercentile(volume.voxels[::3, ::3, ::3], 99.8)) for volume in volumes)
-    darkest = min(0.0, float(np.nanpercentile(volumes[0].voxels[::3, ::3, ::3], 0.2)))
     node.GetDisplayNode().AutoWindowLevelOff()
-    node.GetDisplayNode().SetWindowLevelMinMax(darkest, brightest)
+    node.GetDisplayNode().SetWindowLevelMinMax(*window)

@@ -8,13 +8,11 @@ import qt
 import slicer
 from slicer.i18n import tr as _
 
-from InvTagLogic.core.errors import InputError
-
-from . import Drawings, Following
-from .Overlays import overlayLabels
-from .Panel import Panel, busy, showChoices, showNode
+from . import Drawings, Following, Loading, Overlays, Patients, Provenance
+from .ExamNodes import ExamNodes
+from .Panel import Panel, showChoices, showNode
 from .ResultNodes import RESULT, ResultNodes
-from .Scans import scansIn
+from .Steps import Steps
 from .Summary import summaryHtml, verdictHtml
 from .Views import Views
 
@@ -37,23 +35,24 @@ class ResultPanel(Panel):
             (ui.addScansButton, "clicked()", self._addScans),
             (ui.followCheckBox, "toggled(bool)", self._follow),
             (ui.carryButton, "clicked()", self._carry),
-            (ui.reportButton, "clicked()", self._openReport),
-            (ui.paraViewButton, "clicked()", self._exportParaView),
         ):
             self.on(widget, signal, handler)
 
     def update(self) -> None:
         ui, result = self.ui, self.logic.result
         showNode(ui.resultSelector, result.node if result else None)
-        ui.resultControls.visible = result is not None
+        ui.resultControls.visible = ui.detailsSection.visible = ui.resultOwnerLabel.visible = result is not None
         if result and (self._shown is None or self._shown.node is not result.node):
             ui.summaryText.setHtml(summaryHtml(result.info))
+            ui.resultWarningsLabel.text = "\n".join(result.info["warnings"])
+            ui.resultWarningsLabel.visible = bool(result.info["warnings"])
         self._shown = result
         self.watch(result.find("Browser") if result else None)
         if result is None:
             return
+        ui.resultOwnerLabel.text = Patients.itemLabel(Patients.ownerItem(result.find("Cine") or result.node))
         views, hasScans = Views(result), result.taggedScan(0) is not None
-        showChoices(ui.overlayBox, overlayLabels(result), views.overlay)
+        showChoices(ui.overlayBox, Overlays.overlayLabels(result), views.overlay)
         series = {str(n): _("Series {series}").format(series=n + 1) for n in range(len(result.info["series"]))}
         showChoices(ui.seriesBox, series, str(views.series))
         ui.seriesBox.visible = ui.tagLinesCheckBox.visible = hasScans
@@ -91,52 +90,65 @@ class ResultPanel(Panel):
     def _open(self) -> None:
         start = str(Path(slicer.app.defaultScenePath, "InvTag"))
         if folder := qt.QFileDialog.getExistingDirectory(slicer.util.mainWindow(), _("Result folder"), start):
-            with busy():
-                self.logic.openResult(folder)
+            self.work(_("Loading the result"), self.logic.openingResult(Path(folder)))
 
     def _chooseOverlay(self, index: int) -> None:
-        with busy():
-            self.logic.setOverlay(self.ui.overlayBox.itemData(index))
+        result, name = self._result, self.ui.overlayBox.itemData(index)
+
+        def steps() -> Steps[None]:
+            yield from Overlays.make.steps(result, name)
+            if self._isShown(result):
+                Views(result).setOverlay(name)
+
+        self.work(_("Drawing the overlay"), steps())
 
     def _chooseSeries(self, index: int) -> None:
-        with busy():
-            Views(self._result).setSeries(index)
+        self._showScan(index, Views(self._result).showsTagLines)
 
     def _showTagLines(self, shown: bool) -> None:
-        with busy():
-            Views(self._result).setTagLines(shown)
+        self._showScan(Views(self._result).series, shown)
+
+    def _showScan(self, series: int, withLines: bool) -> None:
+        result, views = self._result, Views(self._result)
+
+        def steps() -> Steps[None]:
+            if withLines:
+                yield from Overlays.tagLines.steps(result, series, result.taggedScan(series))
+            if self._isShown(result):
+                if series != views.series:
+                    views.setSeries(series)
+                views.setTagLines(withLines)
+
+        self.work(_("Drawing the tagged scan"), steps())
 
     def _addScans(self) -> None:
-        with busy():
-            self._result.addScans(scansIn(self.logic.table))
-            Views(self._result).arrange()
+        result, scans = self._result, self.logic.inputs.forRun()
+        if scans.studyUID and Provenance.findStudy(result.folder, []) is None:
+            question = _("A result does not name its patient. Was this one made from {study}?")
+            study = self.logic.inputs.label
+            if not slicer.util.confirmOkCancelDisplay(question.format(study=study), textFormat=qt.Qt.PlainText):
+                return
+
+        def steps() -> Steps[None]:
+            yield from Loading.addScans(ExamNodes.of(result), scans)
+            if self._isShown(result):
+                Views(result).arrange()
+
+        self.work(_("Loading the scans"), steps())
 
     def _follow(self, follows: bool) -> None:
         self.logic.followMotion(self.chosen("Drawing"), follows)
 
     def _carry(self) -> None:
-        with busy():
-            Views(self._result).showCarried(Drawings.carry(self.chosen("Drawing"), self._result))
+        result, drawing = self._result, self.chosen("Drawing")
 
-    def _openReport(self) -> None:
-        self._result.read()
-        report = self._result.folder / "report.html"
-        if not (report.is_file() and qt.QDesktopServices.openUrl(qt.QUrl.fromLocalFile(str(report)))):
-            raise InputError(
-                _("{file} could not be opened. Check that it is there, and open it in a web browser.").format(
-                    file=report
-                )
-            )
+        def steps() -> Steps[None]:
+            carried = yield from Drawings.carry.steps(drawing, result)
+            if self._isShown(result):
+                Views.showCarried(carried)
 
-    def _exportParaView(self) -> None:
-        from InvTagLogic.analysis.paraview import export_paraview
+        self.work(_("Copying to each frame"), steps())
 
-        folder = qt.QFileDialog.getExistingDirectory(slicer.util.mainWindow(), _("Folder to export to"))
-        if not folder:
-            return
-        overwrite = any(Path(folder, name).exists() for name in ("strain.pvd", "cine.pvd"))
-        if overwrite and not slicer.util.confirmOkCancelDisplay(_("Replace the export that is in this folder?")):
-            return
-        with busy():
-            written = export_paraview(self._result.read(), Path(folder), overwrite)
-        slicer.util.infoDisplay(_("Open {file} in ParaView.").format(file=written), textFormat=qt.Qt.PlainText)
+    def _isShown(self, result: ResultNodes) -> bool:
+        """The user may have gone on to another while work was under way."""
+        return (current := self.logic.result) is not None and current.node is result.node

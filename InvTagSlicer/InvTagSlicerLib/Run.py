@@ -1,47 +1,40 @@
-"""One reconstruction, from writing out its scans to loading its result, driven by Slicer's event loop."""
+"""One reconstruction, from handing over its scans to the heart's numbers, driven by Slicer's event loop."""
 
 from __future__ import annotations
 
 import hashlib
 import json
-import logging
-import shutil
-import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
-import qt
 import slicer
 from slicer.i18n import tr as _
 
-from InvTagLogic.core.errors import InputError
-from InvTagLogic.core.result import Result
-from InvTagLogic.io.result_folder import load_result
-
+from . import Engine, Heart, Provenance
 from .FirstLook import FirstLook
+from .Loading import Loader
 from .Parameters import Settings
-from .ResultNodes import ResultNodes, readFrames
-from .Scans import Scan
-from .Worker import Worker
-
-_POLL_MS = 50
-_Load = Callable[[Result, Path, list[Scan]], ResultNodes]
+from .ResultNodes import ResultNodes
+from .RunInputs import RunInput
+from .Steps import Job, RunError, Steps, inThread
 
 
-class RunError(RuntimeError):
-    """A reconstruction ended without a result. The message is meant for the user."""
+class Run(Job):
+    """Starts at once. `onChanged` is called with the run whenever there is news, and last when it has ended.
 
-
-class Run:
-    """Starts at once. `onChanged` is called with the run whenever there is news, and last when it has ended."""
+    Cancelling ends the worker. The same scans and settings then resume from its last finished stage.
+    """
 
     def __init__(
         self,
-        scans: list[Scan],
+        scans: RunInput,
         settings: Settings,
+        regionMm: list[float],
         overwrite: bool,
-        load: _Load,
+        stopOthers: bool,
+        show: Callable[[ResultNodes], None],
         onChanged: Callable[[Run], None] | None,
     ) -> None:
         self.stage = _("Preparing the scans")
@@ -49,147 +42,129 @@ class Run:
         self.secondsLeft: float | None = None
         self.device = ""
         self.log: list[str] = []
+        self.warnings: list[str] = []
         self.folder: Path | None = None
-        self.isRunning = True
-        self.wasCancelled = False
-        self.error = ""
+        self.planes: dict[str, str] = {}
+        """Of an exam, by name: "waiting", "complete" or "failed"."""
         self.result: ResultNodes | None = None
+        """Of an exam, the plane that finished first."""
+        self.isBlocked = False
+        """Whether it failed because another run is writing its folder."""
+        self.settings = settings
 
-        self._onChanged = onChanged
-        self._worker: Worker | None = None
+        self._input, self._show = scans, show
+        self._said = ""
         self._firstLook = FirstLook()
-        self._scratch = Path(tempfile.mkdtemp(prefix="InvTag-", dir=slicer.app.temporaryPath))
-        self._steps = self._work(scans, settings, overwrite, load)
-        self._sceneObserver = slicer.mrmlScene.AddObserver(slicer.vtkMRMLScene.StartCloseEvent, self._onSceneClosing)
-        slicer.app.connect("aboutToQuit()", self.cancel)
-        self._timer = qt.QTimer()
-        self._timer.setSingleShot(True)
-        self._timer.connect("timeout()", self._step)
-        self._timer.start(0)
+        options = settings.solverArguments() + ["--region", *(f"{mm:.3f}" for mm in regionMm)] * bool(regionMm)
+        Job.__init__(self, self._work(options, overwrite, stopOthers), onChanged)
 
-    def cancel(self) -> None:
-        """End the worker now. The same scans and settings resume from its last finished stage."""
-        if self.isRunning:
-            self.wasCancelled = True
-            self.error = _("Cancelled. Apply resumes from the last finished stage.")
-            self._end()
+    @property
+    def error(self) -> str:
+        if self.wasCancelled:
+            return _("Cancelled. Apply resumes from the last finished stage.")
+        return (str(self.failure) or type(self.failure).__name__) if self.failure else ""
 
     def wait(self) -> ResultNodes:
-        """Block until the run ends, while Slicer stays responsive. Raises RunError if there is no result."""
+        """Block until the run ends, while Slicer stays responsive. Raises RunError unless all of it succeeded."""
         try:
             while self.isRunning:
                 slicer.app.processEvents()
                 time.sleep(0.01)
         finally:
             self.cancel()
-        if self.result is None:
+        if self.error or self.result is None:
             raise RunError(self.error)
         return self.result
 
-    def _onSceneClosing(self, *_event: object) -> None:
-        self.cancel()
-
-    def _step(self) -> None:
-        try:
-            next(self._steps)
-        except StopIteration:
-            self._end()
-        except Exception as error:
-            if not isinstance(error, InputError | RunError):
-                logging.exception("InvTag could not finish the run")
-            self.error = str(error) or type(error).__name__
-            self._end()
-        else:
-            self._timer.start(_POLL_MS if self._worker and self._worker.isAlive else 0)
-            self._notify()
-
-    def _work(self, scans: list[Scan], settings: Settings, overwrite: bool, load: _Load) -> Iterator[None]:
-        """Yields wherever the event loop should get its turn."""
-        arguments = ["reconstruct", "--progress=json", f"--device={settings.device}", *settings.solverArguments()]
-        identity = hashlib.sha256(json.dumps(settings.solverArguments()).encode())
-        for number, scan in enumerate(scans, 1):
-            arguments.append("--series")
-            for frame in range(len(scan.frames)):
-                # Named after the table's cells, not the volumes: these names end up in a result that people share.
-                path = self._scratch / f"S{number}_{frame:02}.nii"
-                scan.writeFrame(frame, path)
-                arguments.append(path.name)
-                yield
-                identity.update(path.name.encode() + path.with_suffix(".json").read_bytes())
-                identity.update(path.read_bytes())
-        ownFolder = Path(slicer.app.defaultScenePath, "InvTag", f"result-{identity.hexdigest()[:12]}")
-        self.folder = Path(settings.outputFolder or ownFolder).expanduser().absolute()
-        arguments += ["--out", str(self.folder)]
-        if overwrite or not settings.outputFolder:
-            arguments.append("--overwrite")
-
-        self.stage = _("Starting the engine")
-        self._worker = worker = Worker(arguments, self._scratch)
-        exitCode = None
-        while exitCode is None:
-            yield
-            events, logLines, exitCode = worker.poll()
-            self.log += logLines
-            for line in events:
-                if finished := self._read(line):
-                    yield from self._firstLook.show(*finished)
-                    yield
+    def _work(self, options: list[str], overwrite: bool, stopOthers: bool) -> Steps[None]:
+        settings = self.settings
+        with Engine.scratchFolder() as scratch:
+            inputs, identity = yield from self._input.arguments(scratch)
+            key = hashlib.sha256(json.dumps(options).encode() + identity).hexdigest()
+            ownFolder = Path(slicer.app.defaultScenePath, "InvTag", f"result-{key[:12]}")
+            self.folder = folder = Path(settings.outputFolder or ownFolder).expanduser().absolute()
+            if settings.startFolder:
+                Provenance.requireStudy(Path(settings.startFolder).expanduser(), self._input.studyUID)
+            if stopOthers:
+                yield from inThread(Engine.stopRuns, folder)
+            if overwrite and settings.outputFolder:
+                Provenance.setForeignWallsAside(folder, self._input.studyUID)
+            arguments = ["reconstruct", "--progress=json", f"--device={settings.device}", *options, *inputs]
+            arguments += ["--out", str(folder)] + ["--overwrite"] * (overwrite or not settings.outputFolder)
+            loader = Loader(folder, self._input, self._onFirstResult)
+            try:
+                exitCode = yield from self._follow(arguments, scratch, loader)
+                if exitCode != 0 and not (loader.results and "failed" in self.planes.values()):
+                    raise RunError((yield from self._explain(exitCode, folder)))
+                self.stage, self.secondsLeft = _("Loading the result"), None
+                exam = yield from loader.loadAll()
+            finally:
+                self._firstLook.remove()
+        if Heart.isOfSlices(exam):
+            self.stage = _("Measuring the heart")
+            yield from Heart.measure(exam)
         if exitCode != 0:
-            raise RunError(self.error or self._explainDeath(exitCode))
+            raise RunError((yield from self._explain(exitCode, folder)))
 
-        self.stage, self.secondsLeft = _("Loading the result"), None
-        yield
-        result = load_result(self.folder)
-        yield from readFrames(result)
+    def _follow(self, arguments: list[str], scratch: Path, loader: Loader) -> Steps[int]:
+        self.stage, exitCode = _("Starting the engine"), None
+        with Engine.working(arguments, scratch) as worker:
+            while exitCode is None:
+                yield Engine.POLL_MS
+                lines, logLines, exitCode = worker.poll()
+                self.log += logLines
+                for event in map(self._read, lines):
+                    if event.get("event") == "frame" and not self.planes:
+                        yield from self._firstLook.show(event["frame"], Path(event["file"]))
+                        yield None
+                    elif event.get("event") == "plane" and event["status"] == "complete":
+                        yield from loader.load(Path(event["out"]), event["name"])
+        return exitCode
+
+    def _onFirstResult(self, result: ResultNodes) -> None:
         self._firstLook.remove()
-        self.result = load(result, self.folder, scans)
+        self.result = result
+        self._show(result)
 
-    def _read(self, line: str) -> tuple[int, Path] | None:
-        """Take in one line of the engine's output. Returns the number and file of a frame that it announces."""
+    def _read(self, line: str) -> dict[str, Any]:
+        """Take in one line of the engine's output, and return its event."""
         try:
             event = json.loads(line)
             kind = event["event"]
         except (ValueError, TypeError, KeyError):
             self.log.append(line)
-            return None
-        if kind == "frame":
-            return event["frame"], Path(event["file"])
+            return {}
         if kind == "progress":
             if event["stage"] != self.stage:
                 self.log.append(event["stage"])
             self.stage, self.fraction = event["stage"], event["fraction"]
             self.secondsLeft, self.device = event["seconds_left"], event["device"]
+        elif kind == "planes":
+            self.planes = dict.fromkeys(event["names"], "waiting")
+        elif kind == "plane":
+            self.planes[event["name"]] = event["status"]
+            if event["status"] == "failed":
+                self._warn(f"{event['name']}: {event['message']}")
         elif kind == "warning":
-            self.log.append(_("Warning: {message}").format(message=event["message"]))
+            self._warn(f"{event['plane']}: {event['message']}" if event.get("plane") else event["message"])
         elif kind == "error":
-            self.error = event["message"]
-            self.log.append(self.error)
-        return None
+            self._said = event["message"]
+            self.log.append(self._said)
+        return event
 
-    def _explainDeath(self, exitCode: int) -> str:
+    def _warn(self, message: str) -> None:
+        self.warnings.append(message)
+        self.log.append(_("Warning: {message}").format(message=message))
+
+    def _explain(self, exitCode: int, folder: Path) -> Steps[str]:
+        if self._said:
+            self.isBlocked = bool((yield from inThread(Engine.runsWriting, folder)))
+            message = _("Another run is still writing {folder}. It may be left over from an earlier Slicer.")
+            return message.format(folder=folder) if self.isBlocked else self._said
         if any(line.startswith(("ModuleNotFoundError", "ImportError")) for line in self.log):
             return _("The engine could not load a Python package. The log names it: reinstall that package.")
         message = _(
             "The reconstruction stopped unexpectedly (exit code {code}). Most often the computer ran out of memory: "
-            "close other programs, crop the scans or choose a faster preset. Apply resumes from the last finished "
-            "stage."
+            "close other programs, choose a region or a faster preset. Apply resumes from the last finished stage."
         )
         return message.format(code=exitCode)
-
-    def _end(self) -> None:
-        if not self.isRunning:
-            return
-        self.isRunning = False
-        self._timer.stop()
-        slicer.mrmlScene.RemoveObserver(self._sceneObserver)
-        slicer.app.disconnect("aboutToQuit()", self.cancel)
-        if self._worker:
-            self._worker.stop()
-        self._firstLook.remove()
-        self._steps = iter(())  # lets go of the scans
-        shutil.rmtree(self._scratch, ignore_errors=True)
-        self._notify()
-
-    def _notify(self) -> None:
-        if self._onChanged:
-            self._onChanged(self)

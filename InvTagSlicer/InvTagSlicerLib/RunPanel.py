@@ -10,17 +10,23 @@ import qt
 import slicer
 from slicer.i18n import tr as _
 
+from InvTagLogic.io.exam_layout import is_exam
+from InvTagLogic.io.result_layout import read_info
 from InvTagLogic.solver.presets import PRESETS
 
 from .Panel import Panel, showChoices
 from .Parameters import NAMED_PRIORS
+from .ResultNodes import ResultNodes
 from .Run import Run
+
+_MOST_WARNINGS = 4
 
 
 class RunPanel(Panel):
     def setup(self) -> None:
         ui = self.ui
         self._run: Run | None = None
+        self._firstResult: ResultNodes | None = None
         self._loggedLines = 0
         self._isStarting = self._wantsPriorFile = False
         for widget, signal, handler in (
@@ -31,6 +37,8 @@ class RunPanel(Panel):
             (ui.seedSpinBox, "valueChanged(int)", lambda seed: self._set(seed=seed)),
             (ui.priorBox, "activated(int)", self._choosePrior),
             (ui.applyButton, "clicked()", self._apply),
+            (ui.previewButton, "clicked()", lambda: self._apply(preset="preview")),
+            (ui.takeOverButton, "clicked()", self._takeOver),
             (ui.cancelButton, "clicked()", self.logic.cancel),
         ):
             self.on(widget, signal, handler)
@@ -73,12 +81,17 @@ class RunPanel(Panel):
 
         isRunning, problem = self.logic.isRunning, self.logic.problem()
         if isFile and not settings.prior:
-            problem = problem or _("Choose the file of the prior under Advanced.")
-        ui.applyButton.enabled = not (problem or isRunning or self._isStarting)
-        ui.cancelButton.enabled = ui.progressBar.visible = isRunning
+            problem = problem or _("Choose the file of the prior under Settings.")
+        ui.applyButton.enabled = ui.previewButton.enabled = not (problem or isRunning or self._isStarting)
+        ui.cancelButton.enabled = isRunning or bool(self.logic.jobs)
+        ui.progressBar.visible = isRunning
         ui.problemLabel.text = "" if isRunning else problem or self._describeCost()
         ui.inputsSection.enabled = ui.settingsSection.enabled = not isRunning
         ui.stageLabel.visible = ui.logSection.visible = self._run is not None
+        ui.takeOverButton.visible = self._run is not None and self._run.isBlocked and not problem
+        ui.workLabel.text = " ".join(f"{label}…" for label in self.logic.jobs)
+        ui.workLabel.visible = bool(self.logic.jobs)
+        self._showPlanes()
 
     def forgetRun(self) -> None:
         self._run, self._wantsPriorFile = None, False
@@ -103,11 +116,14 @@ class RunPanel(Panel):
         message = _("Ready. On a CPU this takes about {duration} and {memory:.1f} GB of memory.")
         return message.format(duration=_duration(cost.seconds), memory=cost.memory_gb)
 
-    def _apply(self) -> None:
-        from InvTagLogic.io.result_layout import read_info
+    def _takeOver(self) -> None:
+        if run := self._run:
+            self._apply(stopOthers=True, preset=run.settings.preset)
 
+    def _apply(self, **options: Any) -> None:
         folder = self.logic.settings.outputFolder
-        overwrite = bool(folder) and (read_info(Path(folder).expanduser()) or {}).get("status") == "complete"
+        path = Path(folder).expanduser()
+        overwrite = bool(folder) and (is_exam(path) or (read_info(path) or {}).get("status") == "complete")
         question = _("{folder} already holds a result. Replace it when the new one is finished?").format(folder=folder)
         if overwrite and not slicer.util.confirmOkCancelDisplay(question, textFormat=qt.Qt.PlainText):
             return
@@ -115,10 +131,10 @@ class RunPanel(Panel):
         self._isStarting = True
         self.refresh()
         try:
-            self._run = self.logic.start(overwrite=overwrite, onChanged=self._showProgress)
+            self._run = self.logic.start(overwrite=overwrite, onChanged=self._showProgress, **options)
         finally:
             self._isStarting = False
-        self._loggedLines = 0
+        self._loggedLines, self._firstResult = 0, None
         self.ui.logText.clear()
         self._showProgress(self._run)
 
@@ -129,17 +145,28 @@ class RunPanel(Panel):
             ui.logText.appendPlainText("\n".join(lines))
             self._loggedLines += len(lines)
         ui.stageLabel.text = _describe(run)
-        hasFailed = not (run.isRunning or run.wasCancelled or run.result)
-        ui.stageLabel.styleSheet = "color: #d62f2f" if hasFailed else ""
-        if run.result:
+        ui.stageLabel.styleSheet = "color: #d62f2f" if run.failure else ""
+        self._showPlanes()
+        if run.result is not self._firstResult:
+            self._firstResult = run.result
             ui.inputsSection.collapsed = ui.settingsSection.collapsed = True
         if not run.isRunning:
             self.refreshAll()
 
+    def _showPlanes(self) -> None:
+        """And the warnings of a run that is going or has failed. Those of a finished one are with its result."""
+        run, marks = self._run, {"complete": "✓", "failed": "✗"}
+        lines = []
+        if run and (run.isRunning or run.failure):
+            planes = "   ".join(f"{marks.get(status, '○')} {name}" for name, status in run.planes.items())
+            lines = list(filter(None, [planes, *run.warnings[-_MOST_WARNINGS:]]))
+        self.ui.planesLabel.text = "\n".join(lines)
+        self.ui.planesLabel.visible = bool(lines)
+
 
 def _describe(run: Run) -> str:
     if not run.isRunning:
-        return _("Done. The result is saved in {folder}").format(folder=run.folder) if run.result else run.error
+        return run.error or _("Done. The result is saved in {folder}").format(folder=run.folder)
     details = [run.device] if run.device not in ("", "auto") else []
     if run.secondsLeft is not None:
         details.append(_("about {duration} left").format(duration=_duration(run.secondsLeft)))

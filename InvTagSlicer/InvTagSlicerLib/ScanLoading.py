@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 from pathlib import Path
+from uuid import uuid4
 
 import slicer
+from slicer.i18n import tr as _
 
 from InvTagLogic.core.geometry import Volume
 from InvTagLogic.io.volumes import read_volume
 
 from .Conversions import volumeNode
 from .Parameters import Column, InputTable
+from .Patients import Owner
 from .Scans import FRAME_TIME, SLICE_THICKNESS
+from .Steps import Steps, finish, inThread
 
 
 def loadFolder(folder: Path) -> tuple[InputTable, tuple[str, ...]]:
@@ -28,19 +32,32 @@ def loadFolder(folder: Path) -> tuple[InputTable, tuple[str, ...]]:
             if series.slice_thickness_mm:
                 node.SetAttribute(SLICE_THICKNESS, str(float(series.slice_thickness_mm)))
         columns.append(Column(volumes=volumes))
-    return _addToScene(columns, folder.name), study.warnings
+    return _addToScene(columns, Owner.ofFile(study.series[0].files[0]), folder.name), study.warnings
 
 
 def loadSample(scratch: Path, sizeMm: int, frames: int) -> InputTable:
+    return finish(loadingSample(scratch, sizeMm, frames))
+
+
+def loadingSample(scratch: Path, sizeMm: int, frames: int) -> Steps[InputTable]:
     """Needs only the packages that Slicer comes with. The scans and their truth are left in `scratch`."""
     from InvTagLogic.evaluation.sample import write_sample_scans
 
-    tagged = write_sample_scans(scratch, sizeMm, frames)
-    columns = [
-        Column(None, [_frameNode(read_volume(tagged / f"{tag}_{n:02}.nii"), f"Tagged_{tag}", n) for n in range(frames)])
-        for tag in "ijk"
-    ]
-    return _addToScene(columns, "InvTag sample")
+    tagged = yield from inThread(write_sample_scans, scratch, sizeMm, frames)
+    columns = [Column() for _tag in "ijk"]
+    for tag, column in zip("ijk", columns, strict=True):
+        for frame in range(frames):
+            volume = yield from inThread(read_volume, tagged / f"{tag}_{frame:02}.nii")
+            column.volumes.append(_frameNode(volume, f"Tagged_{tag}", frame))
+    return _addToScene(columns, None, "InvTag sample")
+
+
+def writeSampleHeart(folder: Path, **changes: object) -> Path:
+    """A simulated exam as DICOM, with its truth beside it. Returns the folder of the scans."""
+    from InvTagLogic.evaluation.simulator.clinical.case import simulate_protocol
+    from InvTagLogic.evaluation.simulator.clinical.settings import ProtocolSettings
+
+    return simulate_protocol(folder, ProtocolSettings.of("exam", quick=True, **changes), overwrite=True)
 
 
 def _frameNode(volume: Volume, seriesName: str, frame: int) -> slicer.vtkMRMLScalarVolumeNode:
@@ -49,10 +66,10 @@ def _frameNode(volume: Volume, seriesName: str, frame: int) -> slicer.vtkMRMLSca
     return node
 
 
-def _addToScene(columns: list[Column], folderName: str) -> InputTable:
+def _addToScene(columns: list[Column], owner: Owner | None, folderName: str) -> InputTable:
     scene = slicer.mrmlScene
     hierarchy = scene.GetSubjectHierarchyNode()
-    folder = hierarchy.CreateFolderItem(hierarchy.GetSceneItemID(), hierarchy.GenerateUniqueItemName(folderName))
+    folder = hierarchy.CreateFolderItem((owner or Owner(uuid4().hex, folderName)).item(), _("Tagged scans"))
     hierarchy.SetItemExpanded(folder, False)
     for node in (node for column in columns for node in column.volumes if node):
         node.SetName(scene.GenerateUniqueName(node.GetName()))

@@ -1,8 +1,10 @@
-"""How well a result in the scene follows the known motion of the sample."""
+"""How well a result in the scene follows the known motion of the samples."""
 
 from __future__ import annotations
 
+import json
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import slicer
@@ -13,6 +15,10 @@ from .Conversions import FLIP
 from .ResultNodes import ResultNodes
 
 _EDGE_MM, _STEP_MM = 10, 4
+
+
+def trueHeart(sampleFolder: Path) -> dict[str, Any]:
+    return json.loads((sampleFolder / "truth/parameters.json").read_bytes())
 
 
 def trackingErrorsMm(nodes: ResultNodes, sampleFolder: Path) -> tuple[np.ndarray, np.ndarray]:

@@ -7,13 +7,15 @@ import threading
 import time
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import Future, wait
-from typing import Any, TypeVar
+from functools import update_wrapper
+from typing import Any, Generic, ParamSpec, TypeVar
 
 import qt
 import slicer
 
 from InvTagLogic.core.errors import InputError
 
+Arguments = ParamSpec("Arguments")
 Item = TypeVar("Item")
 Value = TypeVar("Value")
 
@@ -60,6 +62,17 @@ def finish(steps: Steps[Value]) -> Value:
         return end.value
     finally:
         steps.close()
+
+
+class Blocking(Generic[Arguments, Value]):
+    """Decorates steps that scripts call too: the call waits for the value, and `steps` is for the panel."""
+
+    def __init__(self, steps: Callable[Arguments, Steps[Value]]) -> None:
+        self.steps = steps
+        update_wrapper(self, steps)
+
+    def __call__(self, *arguments: Arguments.args, **keywords: Arguments.kwargs) -> Value:
+        return finish(self.steps(*arguments, **keywords))
 
 
 class Job:

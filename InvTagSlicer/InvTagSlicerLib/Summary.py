@@ -17,8 +17,7 @@ def verdictHtml(info: dict[str, Any], frame: int) -> str:
     if not 0 <= frame < len(checked):
         return ""
     verdict, reasons = checked[frame]["verdict"], "; ".join(checked[frame].get("reasons", ()))
-    word = {"good": _("good"), "doubtful": _("doubtful"), "bad": _("bad")}.get(verdict, verdict)
-    coloured = f'<b style="color: {_VERDICT_COLOURS.get(verdict, "grey")}">{escape(word)}</b>'
+    coloured = _verdictWord(verdict)
     return f"{coloured} ({escape(reasons)})" if reasons else coloured
 
 
@@ -50,6 +49,26 @@ def summaryHtml(info: dict[str, Any]) -> str:
         + _table([_("Series"), _("Blur (PSF sigma, mm)"), _("Tag spacing (mm)")], estimates)
         + _table([_("Frame"), _("Tag contrast left"), _("Check")], frames)
     )
+
+
+def heartHtml(heart: dict[str, Any]) -> str:
+    """`heart` is the contents of heart.json. What no plane shows is left out."""
+    named = [
+        (_("Circumferential (GCS)"), "gcs_percent", "%"),
+        (_("Longitudinal (GLS)"), "gls_percent", "%"),
+        (_("Radial (GRS)"), "grs_percent", "%"),
+        (_("Twist"), "twist_deg", "°"),
+        (_("Torsion"), "torsion_deg_per_cm", "°/cm"),
+    ]
+    rows = [[name, f"<b>{heart[key]:.1f}{unit}</b>"] for name, key, unit in named if heart.get(key) is not None]
+    if verdict := heart.get("verdict"):
+        rows.append([_("Check"), _verdictWord(verdict)])
+    return _table([_("Peak global strain and rotation"), ""], rows)
+
+
+def _verdictWord(verdict: str) -> str:
+    word = {"good": _("good"), "doubtful": _("doubtful"), "bad": _("bad")}.get(verdict, verdict)
+    return f'<b style="color: {_VERDICT_COLOURS.get(verdict, "grey")}">{escape(word)}</b>'
 
 
 def _table(headings: list[str], rows: Iterable[list[str]]) -> str:

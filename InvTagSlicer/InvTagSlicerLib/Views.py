@@ -4,9 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 import slicer
-from slicer.i18n import tr as _
-
-from InvTagLogic.core.errors import InputError
 
 from . import Overlays
 from .Conversions import FLIP, gridOf
@@ -38,28 +35,28 @@ class Views:
         setLayout(slicer.vtkMRMLLayoutNode.SlicerLayoutSideBySideView)
         if not _hasViews():
             return
-        self.setOverlay(self.overlay)
+        browser = self._nodes.browser
+        if browser.GetSelectedItemNumber() < 0:
+            browser.SetSelectedItemNumber(0)
+        _layers(CINE_VIEW).SetLabelVolumeID(None)
+        self.setOverlay(self.overlay if self.overlay in Overlays.overlayLabels(self._nodes) else "none")
         self.setSeries(self.series)
         for view in (SCAN_VIEW, CINE_VIEW):
             _layers(view).SetLinkedControl(True)
             _layers(view).SetHotLinkedControl(True)
-        slicer.modules.sequences.showSequenceBrowser(self._nodes.browser)
+        slicer.modules.sequences.showSequenceBrowser(browser)
 
     def setOverlay(self, name: str) -> None:
-        nodes, labels = self._nodes, Overlays.overlayLabels(self._nodes)
-        if name not in labels:
-            message = _('There is no overlay "{name}". Choose one of: {names}.')
-            raise InputError(message.format(name=name, names=", ".join(labels)))
-        drawn = {"arrows": Overlays.arrows, "grid": Overlays.deformedGrid}
-        transform = drawn[name](nodes) if name in drawn else None
-        colourMap = None if name in (*drawn, "none") else Overlays.colourMap(nodes, name)
+        nodes = self._nodes
+        overlay = Overlays.make(nodes, name)
+        colourMap = overlay if overlay and overlay.IsA("vtkMRMLVolumeNode") else None
         nodes.node.SetParameter("overlay", name)
         if not _hasViews():
             return
 
-        _hideDrawnMotion()
-        if transform:
-            transform.GetDisplayNode().SetVisibility(True)
+        _hideDrawings()
+        if overlay and not colourMap:
+            overlay.GetDisplayNode().SetVisibility(True)
         layers = _layers(CINE_VIEW)
         layers.SetBackgroundVolumeID(nodes.cine.GetID())
         layers.SetForegroundVolumeID(colourMap.GetID() if colourMap else None)
@@ -72,22 +69,7 @@ class Views:
         """Show another input series, counted from 0, and turn both views to the plane where it is sharpest."""
         self._showScan(series, self.showsTagLines)
         scan = self._nodes.taggedScan(series)
-        shown = scan or self._nodes.anatomy
-        axes = FLIP[:, None] * gridOf(shown, np.eye(4)).axes
-        across = self._axisAcross(shown, self._nodes.info["series"][series] if scan else {})
-        orientation = ("Sagittal", "Coronal", "Axial")[int(np.abs(axes[:, across]).argmax())]
-        for view in (SCAN_VIEW, CINE_VIEW):
-            _slice(view).SetOrientation(orientation)
-            _slice(view).RotateToVolumePlane(shown)
-        if logic := slicer.app.applicationLogic().GetSliceLogic(_slice(SCAN_VIEW)):
-            logic.FitSliceToBackground()
-            logic.SnapSliceOffsetToIJK()
-        first, second = _slice(SCAN_VIEW), _slice(CINE_VIEW)
-        width, _height, depth = first.GetFieldOfView()
-        second.GetSliceToRAS().DeepCopy(first.GetSliceToRAS())
-        second.SetXYZOrigin(*first.GetXYZOrigin())
-        second.SetFieldOfView(width, width * second.GetDimensions()[1] / second.GetDimensions()[0], depth)
-        second.UpdateMatrices()
+        _face(scan or self._nodes.anatomy, self._nodes.info["series"][series] if scan else {})
 
     def setTagLines(self, shown: bool) -> None:
         self._showScan(self.series, shown)
@@ -112,17 +94,6 @@ class Views:
         nodes.node.SetParameter("series", str(series))
         nodes.node.SetParameter("tagLines", "true" if withLines else "false")
 
-    @staticmethod
-    def _axisAcross(volume: slicer.vtkMRMLScalarVolumeNode, fit: dict) -> int:
-        """The blurriest voxel axis of those that the tags can be seen along; all else equal, the most axial."""
-        grid = gridOf(volume, np.eye(4))
-        if 1 in grid.shape:
-            return grid.shape.index(1)
-        blurMm = np.hypot(grid.spacing_mm, _FWHM_PER_SIGMA * np.array(fit.get("psf_sigma_mm", [0, 0, 0])))
-        for tag in fit.get("tags", ()):
-            blurMm *= 1 - (np.array(tag["direction_lps"]) @ grid.axes) ** 2
-        return int(np.argmax(blurMm * (1 + 0.2 * np.abs(grid.axes[2]))))
-
 
 def setLayout(layout: int) -> None:
     node = slicer.mrmlScene.GetFirstNodeByClass("vtkMRMLLayoutNode")
@@ -131,12 +102,51 @@ def setLayout(layout: int) -> None:
         slicer.app.processEvents()  # the views take their new sizes only now
 
 
-def _hideDrawnMotion() -> None:
+def showAlone(volume: slicer.vtkMRMLScalarVolumeNode | None) -> None:
+    """Without anything of a result, which may be another patient's."""
+    if not _hasViews():
+        return
+    _hideDrawings()
+    slicer.util.setSliceViewerLayers(background=volume, foreground=None, label=None)
+    if volume is not None:
+        _face(volume, {})
+
+
+def _face(shown: slicer.vtkMRMLScalarVolumeNode, fit: dict) -> None:
+    axes = FLIP[:, None] * gridOf(shown, np.eye(4)).axes
+    across = _axisAcross(shown, fit)
+    orientation = ("Sagittal", "Coronal", "Axial")[int(np.abs(axes[:, across]).argmax())]
+    for view in (SCAN_VIEW, CINE_VIEW):
+        _slice(view).SetOrientation(orientation)
+        _slice(view).RotateToVolumePlane(shown)
+    if logic := slicer.app.applicationLogic().GetSliceLogic(_slice(SCAN_VIEW)):
+        logic.FitSliceToBackground()
+        logic.SnapSliceOffsetToIJK()
+    first, second = _slice(SCAN_VIEW), _slice(CINE_VIEW)
+    width, _height, depth = first.GetFieldOfView()
+    second.GetSliceToRAS().DeepCopy(first.GetSliceToRAS())
+    second.SetXYZOrigin(*first.GetXYZOrigin())
+    second.SetFieldOfView(width, width * second.GetDimensions()[1] / second.GetDimensions()[0], depth)
+    second.UpdateMatrices()
+
+
+def _axisAcross(volume: slicer.vtkMRMLScalarVolumeNode, fit: dict) -> int:
+    """The blurriest voxel axis of those that the tags can be seen along; all else equal, the most axial."""
+    grid = gridOf(volume, np.eye(4))
+    if 1 in grid.shape:
+        return grid.shape.index(1)
+    blurMm = np.hypot(grid.spacing_mm, _FWHM_PER_SIGMA * np.array(fit.get("psf_sigma_mm", [0, 0, 0])))
+    for tag in fit.get("tags", ()):
+        blurMm *= 1 - (np.array(tag["direction_lps"]) @ grid.axes) ** 2
+    return int(np.argmax(blurMm * (1 + 0.2 * np.abs(grid.axes[2]))))
+
+
+def _hideDrawings() -> None:
     """Of every result, since all of them share the view."""
     for node in slicer.util.getNodesByClass("vtkMRMLScriptedModuleNode"):
-        for role in ("Arrows", "ReferenceToFrame") if node.GetAttribute(RESULT) else ():
-            if transform := node.GetNodeReference(role):
-                transform.SetDisplayVisibility(False)
+        for role in ("Arrows", "ReferenceToFrame", "Wall") if node.GetAttribute(RESULT) else ():
+            if drawing := node.GetNodeReference(role):
+                drawing.SetDisplayVisibility(False)
 
 
 def _hasViews() -> bool:
@@ -150,3 +160,8 @@ def _slice(view: str) -> slicer.vtkMRMLSliceNode:
 
 def _layers(view: str) -> slicer.vtkMRMLSliceCompositeNode:
     return slicer.mrmlScene.GetSingletonNode(view, "vtkMRMLSliceCompositeNode")
+
+
+def shownVolume() -> slicer.vtkMRMLVolumeNode | None:
+    """The background of the red view."""
+    return slicer.mrmlScene.GetNodeByID(_layers(SCAN_VIEW).GetBackgroundVolumeID() or "") if _hasViews() else None

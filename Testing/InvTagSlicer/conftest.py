@@ -7,13 +7,17 @@ import pytest
 import slicer
 import vtk
 
+from InvTagLogic.evaluation.simulator.clinical.case import simulate_protocol
+from InvTagLogic.evaluation.simulator.clinical.settings import ProtocolSettings
+
 from . import known
 from .harness import pythonqt
 from .harness.application import User, add_views, application, load_module, use_folder
 from .harness.panel import Panel, settle
 
-# Slicer says this on reading any scene with an oblique view, or with markups in a sequence.
-_SLICERS_NOISE = re.compile("invalid orientation preset name: Reformat|GetUnitNode failed")
+# Slicer says this on reading any scene with an oblique view, or with markups in a sequence; and when a node gets the
+# address of one in the hierarchy of an earlier test, which Python has not collected yet.
+_SLICERS_NOISE = re.compile("invalid orientation preset name: Reformat|GetUnitNode failed|DataNodeCache incons")
 
 add_views()
 module = load_module(Path(__file__).parents[2] / "InvTagSlicer")
@@ -24,6 +28,7 @@ def scene(tmp_path):
     """An empty scene. A test fails if a slot raised, VTK complained, or an error was shown that it did not take."""
     use_folder(tmp_path / "Slicer ü")
     application._user = User()
+    application._database._clear()
     complaints = vtk.vtkStringOutputWindow()
     vtk.vtkOutputWindow.SetInstance(complaints)
     yield slicer.mrmlScene
@@ -59,6 +64,19 @@ def oblique(tmp_path_factory):
 @pytest.fixture(scope="session")
 def heart(tmp_path_factory):
     return known.Body.contracting_slice().save(tmp_path_factory.mktemp("heart") / "result")
+
+
+@pytest.fixture(scope="session")
+def exams(tmp_path_factory):
+    """The DICOM of two patients, of two short-axis levels and an untagged cine each. Too short to measure."""
+    folder = tmp_path_factory.mktemp("patients")
+    small = {"planes": ["sa_base", "sa_mid"], "frames": 3, "view_mm": 100.0}
+    return [simulate_protocol(folder / f"Fall ü{n}", ProtocolSettings.of(seed=n, **small)) for n in (1, 2)]
+
+
+@pytest.fixture
+def database(scene):
+    return application._database
 
 
 @pytest.fixture

@@ -29,6 +29,8 @@ class Body:
     shifts: list
     tags: list
     folder: Path | None = None
+    times_ms: tuple = TIMES_MS
+    contrasts: tuple = CONTRASTS
 
     @staticmethod
     def oblique_block():
@@ -44,6 +46,16 @@ class Body:
         matrices = [np.diag([1 - 0.05 * n, 1 - 0.05 * n, 1]) for n in range(3)]
         grid = Grid.from_axes((65, 65, 1), np.eye(3), np.array([1, 1, 8]), [5, -70, 12])
         return Body(grid, 28, matrices, [np.zeros(3)] * 3, [list(np.eye(3)[:2])])
+
+    @staticmethod
+    def like(study):
+        """A slice that lies where the study's does, and stays still."""
+        grid = study.series[0].grid
+        return Body(grid, 28, [np.eye(3)] * 3, [np.zeros(3)] * 3, [list(grid.axes.T[:2])])
+
+    @property
+    def frames(self):
+        return range(len(self.matrices))
 
     @property
     def centre(self):
@@ -68,7 +80,7 @@ class Body:
     def add_scans(self, name="scan{series}_{frame}"):
         """Volume nodes, by series and frame."""
         return [
-            [add_volume(name.format(series=s + 1, frame=n), self.tagged(s, n), self.grid) for n in range(3)]
+            [add_volume(name.format(series=s + 1, frame=n), self.tagged(s, n), self.grid) for n in self.frames]
             for s in range(len(self.tags))
         ]
 
@@ -77,19 +89,19 @@ class Body:
         nodes = coarse.all_positions()
 
         def fields(move):
-            return [Volume((move(nodes, n) - nodes).astype(np.float32), coarse) for n in range(3)]
+            return [Volume((move(nodes, n) - nodes).astype(np.float32), coarse) for n in self.frames]
 
         def constant(value):
             grid = self.grid.covering(6.0, margin_mm=12)
             return Volume(np.full(grid.shape, value, np.float32), grid)
 
-        cine = [Volume(self.cine(n), self.grid) for n in range(3)]
+        cine = [Volume(self.cine(n), self.grid) for n in self.frames]
         result = SavableResult(cine[0], cine, fields(self.back), fields(self.forward), self._info())
         result.extras["uncertainty/anatomy.nrrd"] = lambda: Volume(cine[0].voxels / 50, self.grid)
-        result.extras |= {f"uncertainty/motion_{n:02}.nrrd": lambda n=n: constant(0.1 * n) for n in range(3)}
-        series = [Series(f"s{s}", self.grid, [self.tagged(s, n) for n in range(3)]) for s in range(len(self.tags))]
+        result.extras |= {f"uncertainty/motion_{n:02}.nrrd": lambda n=n: constant(0.1 * n) for n in self.frames}
+        series = [Series(f"s{s}", self.grid, [self.tagged(s, n) for n in self.frames]) for s in range(len(self.tags))]
         misfit = Misfit(constant(1), constant(80), constant(20), 1.0)
-        annotate(result, Study(tuple(series), TIMES_MS), [[misfit] * len(series)] * 3)
+        annotate(result, Study(tuple(series), self.times_ms), [[misfit] * len(series)] * len(self.frames))
         result.save(folder)
         return replace(self, folder=folder)
 
@@ -107,14 +119,14 @@ class Body:
                     {"direction_lps": d.tolist(), "spacing_mm": TAG_MM, "phase_rad": 0, "depth": 0.4, "bend_rms_mm": 0}
                     for d in directions
                 ],
-                "fading": [{"contrast": c, "recovered": 1 - c, "tissue_rate": 0.0} for c in CONTRASTS],
+                "fading": [{"contrast": c, "recovered": 1 - c, "tissue_rate": 0.0} for c in self.contrasts],
                 "alignment_lps": np.eye(4).tolist(),
                 "at_bounds": [],
             }
             for number, directions in enumerate(self.tags)
         ]
         run = {"version": "0", "settings": {"preset": "standard"}, "device": "cpu", "seconds": 1.0, "warnings": []}
-        return run | {"frames": 3, "frame_times_ms": list(TIMES_MS), "series": series}
+        return run | {"frames": len(self.frames), "frame_times_ms": list(self.times_ms), "series": series}
 
 
 def add_volume(name, voxels, grid, kind="vtkMRMLScalarVolumeNode"):

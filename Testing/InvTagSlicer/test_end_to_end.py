@@ -16,9 +16,9 @@ from .test_results import resampled
 
 
 def test_load_the_sample_apply_play_save_and_reopen(panel, tmp_path, monkeypatch):
-    load = ScanLoading.loadSample
+    load = ScanLoading.loadingSample
     # A smaller sample, whose truth is kept.
-    monkeypatch.setattr(ScanLoading, "loadSample", lambda *_usual: load(tmp_path / "sample", 48, 3))
+    monkeypatch.setattr(ScanLoading, "loadingSample", lambda *_usual: load(tmp_path / "sample", 48, 3))
     panel.click("loadSampleButton")
     assert panel.table()[2] == ["Tagged_i_02", "Tagged_j_02", "Tagged_k_02"]
     panel.click("applyButton")

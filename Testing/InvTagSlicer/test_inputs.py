@@ -165,7 +165,8 @@ def test_a_folder_of_4d_nifti_files_under_a_foreign_name_fills_the_table(panel, 
     for series in range(3):
         frames = np.stack([oblique.tagged(series, n) for n in range(3)], -1)
         nifti(frames, oblique.grid).to_filename(folder / f"tag{series}.nii.gz")
-    panel.click("loadFolderButton", folder)
+    panel.logic.loadFolder(folder)
+    assert panel.text("problemLabel").startswith("Ready")
     assert panel.ui.applyButton.enabled
     scans = scansIn(panel.logic.table)
     assert scans[1].frames[2].grid.matches(oblique.grid)
@@ -178,7 +179,7 @@ def test_one_file_per_trigger_time_is_ordered_by_number_and_the_times_reach_the_
         nifti(heart.tagged(0, frame), heart.grid).to_filename(tmp_path / f"scans/grid_t{time}.nii")
         sidecar = {"TriggerDelayTime": time, "SliceThickness": 6}
         (tmp_path / f"scans/grid_t{time}.json").write_text(json.dumps(sidecar))
-    panel.click("loadFolderButton", tmp_path / "scans")
+    panel.logic.loadFolder(tmp_path / "scans")
     (scan,) = scansIn(panel.logic.table)
     for frame in range(3):
         scan.writeFrame(frame, tmp_path / f"f{frame}.nii")

@@ -81,7 +81,7 @@ def test_a_motion_file_opened_by_slicer_itself_moves_points_the_same_way(scene, 
 def test_everything_is_in_one_folder_and_on_one_browser_with_the_real_times(logic, scene, oblique):
     result = logic.openResult(oblique.folder)
     hierarchy = scene.GetSubjectHierarchyNode()
-    folder = hierarchy.GetItemChildWithName(hierarchy.GetSceneItemID(), "InvTag result")
+    folder = hierarchy.GetItemChildWithName(hierarchy.GetSceneItemID(), "Größe 結果")
     for node in (result.anatomy, result.cine, result.referenceToFrame, result.frameToReference):
         assert hierarchy.GetItemParent(hierarchy.GetItemByDataNode(node)) == folder
     assert hierarchy.GetNumberOfItemChildren(hierarchy.GetSceneItemID()) == 1
@@ -89,6 +89,12 @@ def test_everything_is_in_one_folder_and_on_one_browser_with_the_real_times(logi
         assert result.browser.IsSynchronizedSequenceNode(sequence, True)
         assert [float(sequence.GetNthIndexValue(n)) for n in range(3)] == list(TIMES_MS)
         assert sequence.GetIndexUnit() == "ms"
+
+
+def test_a_loaded_result_opens_on_its_first_frame(panel, heart):
+    panel.click("openResultButton", heart.folder)
+    assert panel.logic.result.browser.GetSelectedItemNumber() == 0 and "frame 0" in panel.text("verdictLabel")
+    assert pytest.approx(heart.cine(0), abs=0.01) == slicer.util.arrayFromVolume(panel.logic.result.cine).T
 
 
 def test_a_drawing_under_its_own_transform_follows_and_gets_that_transform_back(logic, scene, oblique):

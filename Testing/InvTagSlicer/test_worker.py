@@ -2,6 +2,9 @@
 
 import os
 import signal
+import subprocess
+import textwrap
+from contextlib import suppress
 from pathlib import Path
 
 import psutil
@@ -9,9 +12,12 @@ import pytest
 import slicer
 from InvTagSlicerLib.Run import RunError
 
+from InvTagLogic import load_exam
+
 from .harness.application import application
 from .harness.panel import settle, wait_until
 from .harness.slice_view import layers
+from .known import Body
 
 STUBBORN = """
 signal.signal(signal.SIGTERM, signal.SIG_IGN)
@@ -22,7 +28,13 @@ time.sleep(120)
 
 
 def copying(body):
-    return f"import shutil; shutil.copytree({str(body.folder)!r}, sys.argv[sys.argv.index('--out') + 1], dirs_exist_ok=True); sys.exit()"  # noqa: E501
+    """It finds no heart afterwards."""
+    return (
+        "if 'cardiac' in sys.argv: sys.exit('invtag: No heart was found.')\n"
+        "import shutil\n"
+        f"shutil.copytree({str(body.folder)!r}, sys.argv[sys.argv.index('--out') + 1], dirs_exist_ok=True)\n"
+        "sys.exit()"
+    )
 
 
 @pytest.fixture
@@ -75,6 +87,62 @@ def test_a_killed_worker_is_noticed_and_explained(ready, launcher):
     assert "stopped unexpectedly" in ready.text("stageLabel") and "memory" in ready.text("stageLabel")
     assert ready.ui.applyButton.enabled
     wait_until(lambda: not is_alive(child), seconds=2)
+
+
+def test_a_worker_that_outlived_its_slicer_can_be_stopped_from_the_panel(ready, launcher, heart, tmp_path):
+    out = tmp_path / "left over"
+    launcher(
+        "from pathlib import Path; from InvTagLogic.io.output_folder import claim_folder\n"
+        "if 'reconstruct' in sys.argv and '--series' not in sys.argv:\n"
+        "    with claim_folder(Path(sys.argv[-1]), False): say('locked'); time.sleep(120)\n"
+        f"if os.path.exists({str(tmp_path / 'free')!r}):\n"
+        "    if 'reconstruct' in sys.argv:\n"
+        f"        with claim_folder(Path({str(out)!r}), False): pass\n" + textwrap.indent(copying(heart), "    ")
+    )
+    command = ["PythonSlicer", "-m", "InvTagLogic", "reconstruct", "--out", out]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, start_new_session=True) as orphan:
+        try:
+            assert b"locked" in orphan.stdout.readline()
+            ready.type("outputPathEdit", out)
+            assert not ready.ui.takeOverButton.visible
+            ready.click("applyButton")
+            ready.finish()
+            assert "left over from an earlier Slicer" in ready.text("stageLabel") and orphan.poll() is None
+            (tmp_path / "free").touch()
+            ready.click("takeOverButton")
+            ready.finish()
+            assert orphan.poll() is not None and ready.logic.result and not ready.ui.takeOverButton.visible
+        finally:
+            with suppress(ProcessLookupError):
+                os.killpg(orphan.pid, signal.SIGKILL)
+
+
+def test_planes_appear_as_they_finish_and_a_failed_one_is_named(panel, launcher, exams, tmp_path):
+    result = Body.like(load_exam(exams[0]).studies.popitem()[1]).save(tmp_path / "plane")
+    panel.click("loadFolderButton", exams[0])
+    first, second = panel.logic.inputs.found.exam.studies
+    launcher(
+        "if 'cardiac' in sys.argv: sys.exit('invtag: No heart was found.')\n"
+        "import shutil; from pathlib import Path; from InvTagLogic.io.exam_layout import *\n"
+        f"out, first, second = Path(sys.argv[sys.argv.index('--out') + 1]), {first!r}, {second!r}\n"
+        "say('planes', names=[first, second]); say('warning', message='The CPU took over.')\n"
+        f"shutil.copytree({str(result.folder)!r}, out / second)\n"
+        "say('plane', name=second, status='complete', out=str(out / second))\n"
+        f"while not os.path.exists({str(tmp_path / 'go')!r}): time.sleep(0.02)\n"
+        "say('plane', name=first, status='failed', message='No tags.')\n"
+        "states = {first: 'failed', second: 'complete'}\n"
+        "write_exam(ExamRecord('failed', [PlaneRecord(n, n, 'short_axis', s) for n, s in states.items()]), out)\n"
+        "say('error', message='One plane failed.'); sys.exit(1)"
+    )
+    panel.click("applyButton")
+    wait_until(lambda: panel.logic.result or not panel.logic.isRunning)
+    assert panel.logic.isRunning and panel.text("resultSelector") == second, panel.text("stageLabel")
+    assert panel.text("planesLabel") == f"○ {first}   ✓ {second}\nThe CPU took over."
+    panel.choose("overlayBox", "Largest principal")
+    (tmp_path / "go").touch()
+    panel.finish()
+    assert panel.text("stageLabel") == "One plane failed." and f"{first}: No tags." in panel.text("planesLabel")
+    assert panel.text("heartNotesLabel") == "No heart was found." and panel.text("overlayBox").startswith("Largest")
 
 
 def test_a_silent_worker_still_shows_a_stage_and_can_be_cancelled(ready, launcher):

@@ -15,6 +15,8 @@ from PySide6 import QtCore, QtGui, QtUiTools, QtWidgets
 from PySide6.QtCore import Property, Signal
 
 from . import scripted, widgets
+from .api import stand_in
+from .database import ctkDICOMDatabase
 from .pythonqt import WrappedClass, qt_module, wrap
 from .widgets import _stored
 
@@ -25,10 +27,15 @@ class User:
     def __init__(self):
         self.agrees = True
         self.path = ""
-        self.questions, self.errors, self.notices, self.opened = [], [], [], []
+        self.questions, self.errors, self.notices, self.opened, self.modules = [], [], [], [], []
 
 
-class Application(QtCore.QObject):
+@stand_in(
+    "qSlicerCoreApplication",
+    "qSlicerBaseQTCorePythonQtDecorators",
+    plain=["aboutToQuit", "applicationName", "applicationVersion", "processEvents", "topLevelWidgets"],
+)
+class qSlicerApplication(QtCore.QObject):
     startupCompleted = Signal()
     aboutToQuit = Signal()
     applicationName = Property(str, lambda self: "Slicer")
@@ -42,8 +49,9 @@ class Application(QtCore.QObject):
         self._window = QtWidgets.QMainWindow(objectName="qSlicerMainWindow")
         self._logic = slicer.vtkSlicerApplicationLogic()
         self._slice_logics = vtk.vtkCollection()
-        self._layout_manager = LayoutManager(self._slice_logics)
+        self._layout_manager = qMRMLLayoutManager(self._slice_logics)
         self._user = User()
+        self._database, self._editor = ctkDICOMDatabase(), widgets.qMRMLSegmentEditorWidget()
 
     def applicationLogic(self):
         return self._logic
@@ -64,7 +72,8 @@ class Application(QtCore.QObject):
         return [self._window]
 
 
-class LayoutManager(QtCore.QObject):
+@stand_in()
+class qMRMLLayoutManager(QtCore.QObject):
     def __init__(self, slice_logics):
         super().__init__()
         self._slice_logics = slice_logics
@@ -73,7 +82,8 @@ class LayoutManager(QtCore.QObject):
         return self._slice_logics
 
 
-class Module(QtCore.QObject):
+@stand_in("qSlicerAbstractCoreModule")
+class qSlicerScriptedLoadableModule(QtCore.QObject):
     """An entry of `slicer.modules`."""
 
     title = _stored(str, "title", "")
@@ -92,7 +102,8 @@ class Module(QtCore.QObject):
         return self._logic
 
 
-class SequencesModule(Module):
+@stand_in()
+class qSlicerSequencesModule(qSlicerScriptedLoadableModule):
     def __init__(self, logic):
         super().__init__(logic)
         self._shown = None
@@ -156,7 +167,7 @@ def _drop_hierarchy_item(scene, _event, node):
 
 
 def _start():
-    app = Application()
+    app = qSlicerApplication()
     slicer.app, slicer.mrmlScene, slicer.modules = wrap(app), slicer.vtkMRMLScene(), types.SimpleNamespace()
     # Slicer's data files are not in slicer-core, and its logics say so as they start.
     vtk.vtkObject.GlobalWarningDisplayOff()
@@ -176,12 +187,17 @@ def _start():
         app._logic.SetModuleLogic(name, logic)
         logic.SetMRMLApplicationLogic(app._logic)
         logic.SetMRMLScene(slicer.mrmlScene)
-        setattr(slicer.modules, name.lower(), wrap((SequencesModule if name == "Sequences" else Module)(logic)))
+        kind = qSlicerSequencesModule if name == "Sequences" else qSlicerScriptedLoadableModule
+        setattr(slicer.modules, name.lower(), wrap(kind(logic)))
     vtk.vtkObject.GlobalWarningDisplayOn()
 
     dialogs = {"QUiLoader": UiLoader, "QFileDialog": FileDialog, "QDesktopServices": DesktopServices}
     sys.modules["qt"] = qt_module(dialogs)
     _module("ctk", ctkMessageBox=WrappedClass(MessageBox))
+    slicer.dicomDatabase = wrap(app._database)
+    # These two reach into the main window and the module manager.
+    slicer.util.selectModule = lambda name: app._user.modules.append(name)
+    slicer.util.getModuleWidget = {"SegmentEditor": types.SimpleNamespace(editor=wrap(app._editor))}.__getitem__
     slicer.qMRMLNodeComboBox = WrappedClass(widgets.qMRMLNodeComboBox)
     slicer.i18n = _module("slicer.i18n", tr=lambda text: text, translate=lambda _context, text: text)
     slicer.ScriptedLoadableModule = sys.modules["slicer.ScriptedLoadableModule"] = scripted
@@ -218,6 +234,6 @@ def load_module(folder):
     spec = importlib.util.spec_from_file_location("InvTagSlicer", Path(folder, "InvTagSlicer.py"))
     module = sys.modules["InvTagSlicer"] = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)
-    slicer.modules.invtagslicer = wrap(Module())
+    slicer.modules.invtagslicer = wrap(qSlicerScriptedLoadableModule())
     slicer.modules.InvTagSlicerInstance = module.InvTagSlicer(slicer.modules.invtagslicer)
     return module

@@ -1,13 +1,18 @@
 """A Slicer that was just installed: `python -m ...fresh_slicer MODULE_FOLDER WORK_FOLDER` runs the module's self test.
 
-It has no main window, and can import none of the packages that the first run installs. Its child processes can.
+It has no main window, and can import none of the packages that the first run installs until the module asks for them.
+Even then it has no torch. Its child processes have all. Its own packages have the versions of Slicer 5.10.
 """
 
 import sys
+import sysconfig
 import tomllib
 import types
-from importlib import metadata
+from importlib import import_module, metadata
 from pathlib import Path
+
+# Before anything imports numpy. Not by PYTHONPATH, which the engine would inherit. `make test` installs them.
+sys.path.insert(0, sysconfig.get_path("purelib", vars={"base": Path(sys.prefix, "slicer-5.10")}))
 
 import slicer
 from packaging.requirements import Requirement
@@ -26,6 +31,9 @@ def main(module_folder, work_folder):
     owners = metadata.packages_distributions()
     hidden = {name for name in owners if absent.intersection(map(canonicalize_name, owners[name]))}
     assert "torch" in hidden
+    for pin in Path(__file__).with_name("slicer-5.10.txt").read_text().splitlines()[1:]:
+        name, version = pin.split("==")
+        assert import_module(name.replace("pillow", "PIL")).__version__ == version, f"`make test` installs {pin}"
 
     def find_spec(name, *_where):
         if name in hidden:
@@ -39,6 +47,9 @@ def main(module_folder, work_folder):
     assert Path(sys.modules["InvTagLogic"].__file__).is_relative_to(module_folder)
     assert not slicer.modules.invtagslicer.icon.pixmap(32, 32).isNull()
     panel = Panel()
+    panel.logic.loadSample(sizeMm=32, frames=2)
+    assert panel.text("problemLabel").startswith("Ready")
+    hidden.intersection_update({"torch"})
     slicer.selfTests["InvTagSlicer"]()
     assert panel.text("overlayBox") == "Arrows"
     panel.choose("overlayBox", "Largest principal")

@@ -10,6 +10,8 @@ from .application import application
 from .pythonqt import real, wrap
 from .widgets import ctkCollapsibleButton
 
+_open = []
+
 
 def wait_until(condition, seconds=300):
     deadline = time.monotonic() + seconds
@@ -20,8 +22,13 @@ def wait_until(condition, seconds=300):
 
 
 def settle():
-    for _ in range(3):
+    """Until the open panels have no work left beside a run."""
+    calm = 0
+    while calm < 3:
         slicer.app.processEvents()
+        isBusy = any(panel.logic.jobs for panel in _open)
+        calm = 0 if isBusy else calm + 1
+        time.sleep(0.001 * isBusy)
 
 
 class Panel:
@@ -35,6 +42,7 @@ class Panel:
         self.ui, self.logic = self.widget.ui, self.widget.logic
         self.window.resize(500, 900)
         self.window.show()
+        _open.append(self)
         self.widget.enter()
 
     @property
@@ -44,6 +52,7 @@ class Panel:
     def close(self):
         self.widget.cleanup()
         self.window.close()
+        _open.remove(self)
 
     def control(self, name):
         settle()
@@ -101,6 +110,18 @@ class Panel:
         table = real(self.ui.inputTable)
         rows, columns = range(1, table.rowCount()), range(table.columnCount())
         return [[table.cellWidget(row, column)._listed().currentText() for column in columns] for row in rows]
+
+    def series(self):
+        """The thumbnails, as whether each is ticked by the first line of its text."""
+        settle()
+        shown = real(self.ui.seriesList)
+        items = map(shown.item, range(shown.count() * shown.isVisibleTo(self.window)))
+        return {item.text().splitlines()[0]: item.checkState() == QtCore.Qt.Checked for item in items}
+
+    def tick(self, name, ticked):
+        (item,) = self.control("seriesList").findItems(name, QtCore.Qt.MatchContains)
+        item.setCheckState(QtCore.Qt.Checked if ticked else QtCore.Qt.Unchecked)
+        settle()
 
     def finish(self):
         wait_until(lambda: not self.logic.isRunning)

@@ -5,7 +5,10 @@ import unittest
 
 import slicer
 
+from .api import stand_in
 
+
+@stand_in()
 class ScriptedLoadableModule:
     def __init__(self, parent):
         self.parent = parent
@@ -16,6 +19,7 @@ class ScriptedLoadableModule:
         getattr(sys.modules[self.__module__], f"{self.moduleName}Test")().runTest(**options)
 
 
+@stand_in()
 class ScriptedLoadableModuleWidget:
     def __init__(self, parent):
         self.parent = parent
@@ -28,6 +32,7 @@ class ScriptedLoadableModuleWidget:
         slicer.util.reloadScriptedModule(type(self).__name__.removesuffix("Widget"))
 
 
+@stand_in()
 class ScriptedLoadableModuleLogic:
     def __init__(self):
         self.moduleName = type(self).__name__.removesuffix("Logic")
@@ -41,6 +46,7 @@ class ScriptedLoadableModuleLogic:
         return slicer.mrmlScene.AddNode(node)
 
 
+@stand_in()
 class ScriptedLoadableModuleTest(unittest.TestCase):
     def delayDisplay(self, message):
         print(message)

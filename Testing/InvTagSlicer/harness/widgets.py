@@ -1,12 +1,14 @@
 """Stand-ins for the Slicer and CTK widgets that the module uses.
 
-Each has only members that its namesake has in Slicer 5.10 and 5.12, as a Q_PROPERTY, a slot or Q_INVOKABLE.
+The module can reach only those members that slicer_api.toml lists.
 Whatever starts with an underscore is for the tests: the module cannot reach it.
 """
 
 import slicer
 from PySide6 import QtCore, QtGui, QtWidgets
 from PySide6.QtCore import Property, Signal
+
+from .api import stand_in
 
 
 def _stored(kind, name, default, changed=None):
@@ -25,10 +27,12 @@ def _row(owner, *children):
         layout.addWidget(child)
 
 
+@stand_in()
 class qMRMLWidget(QtWidgets.QWidget):
     pass
 
 
+@stand_in(plain=["paintEvent"])
 class ctkCollapsibleButton(QtWidgets.QAbstractButton):
     collapsed = _stored(bool, "collapsed", False, "_fold")
     contentsCollapsed = Signal(bool)
@@ -49,6 +53,7 @@ class ctkCollapsibleButton(QtWidgets.QAbstractButton):
         painter.drawText(bar, QtCore.Qt.AlignVCenter, f"  {'▸' if self.collapsed else '▾'} {self.text()}")
 
 
+@stand_in()
 class ctkPathLineEdit(QtWidgets.QWidget):
     currentPathChanged = Signal(str)
     validInputChanged = Signal(bool)
@@ -71,6 +76,7 @@ class ctkPathLineEdit(QtWidgets.QWidget):
             self.validInputChanged.emit(bool(path))
 
 
+@stand_in()
 class qMRMLNodeComboBox(QtWidgets.QWidget):
     """Like the real one, it moves on to a neighbour when its node is removed, and signals setCurrentNodeID too."""
 
@@ -130,6 +136,7 @@ class qMRMLNodeComboBox(QtWidgets.QWidget):
         return box
 
 
+@stand_in()
 class qMRMLSequenceBrowserPlayWidget(qMRMLWidget):
     RecordingControlsVisible = _stored(bool, "recordingControlsVisible", True)
 
@@ -148,6 +155,7 @@ class qMRMLSequenceBrowserPlayWidget(qMRMLWidget):
         self._browser = browser
 
 
+@stand_in()
 class qMRMLSequenceBrowserSeekWidget(qMRMLWidget):
     def __init__(self, parent=None):
         super().__init__(parent)
@@ -158,6 +166,20 @@ class qMRMLSequenceBrowserSeekWidget(qMRMLWidget):
         self._slider.setMaximum(browser.GetNumberOfItems() - 1 if browser else 0)
         if browser:
             browser.AddObserver("ModifiedEvent", lambda node, _: self._slider.setValue(node.GetSelectedItemNumber()))
+
+
+@stand_in()
+class qMRMLSegmentEditorWidget(qMRMLWidget):
+    def setSegmentationNode(self, node):
+        self._segmentation = node
+
+    def setSourceVolumeNode(self, node):
+        assert self._segmentation, "the real one refuses a source volume before a segmentation"
+        self._source = node
+        slicer.util.setSliceViewerLayers(background=node)
+
+    def setCurrentSegmentID(self, key):
+        self._segment = self._segmentation.GetSegmentation().GetSegment(key)
 
 
 DESIGNER_WIDGETS = (
