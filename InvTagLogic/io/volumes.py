@@ -31,7 +31,8 @@ def volume_suffix(path: Path) -> str:
 
 def readable_suffix(path: Path) -> str:
     """As `volume_suffix`, with the formats that scans and labels may have and that are never written."""
-    return next((one for one in VOLUME_SUFFIXES + _READ_ONLY_SUFFIXES if path.name.lower().endswith(one)), "")
+    name, known = path.name.lower(), VOLUME_SUFFIXES + _READ_ONLY_SUFFIXES
+    return next(filter(name.endswith, known), "")
 
 
 def volume_stem(path: Path) -> str:

@@ -151,10 +151,9 @@ def _slices(path: Path, header: pydicom.Dataset, top: Attributes) -> Iterator[Sl
     # The pixels are turned over as they are read, which puts air at zero.
     is_inverted = top.text("PhotometricInterpretation") == "MONOCHROME1"
     ruled_out = []
-    acquired = top.text("AcquisitionDateTime") or (
-        (top.text("AcquisitionDate") or top.text("SeriesDate") or top.text("StudyDate"))
-        + (top.text("AcquisitionTime") or top.text("SeriesTime"))
-    )
+    day = top.text("AcquisitionDate") or top.text("SeriesDate") or top.text("StudyDate")
+    time = top.text("AcquisitionTime") or top.text("SeriesTime")
+    acquired = top.text("AcquisitionDateTime") or (time and day + time)
     for index, group in enumerate(per_frame or [None]):
         values = Attributes(*macros(group), behind=shared)
         kinds = (values.words("FrameType") or values.words("ImageType")) | values.words("ComplexImageComponent")

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import cache
 from pathlib import Path
 
 from ...core.errors import InputError
@@ -37,12 +38,13 @@ def survey(paths: list[Path], tolerant: bool = False) -> Findings:
     """A damaged file is refused, or if `tolerant` only listed."""
     found = Findings()
     seen: set[str] = set()
+    real_folders = cache(os.path.realpath)
     for rank, path in enumerate(paths):
         if not path.exists():
             raise InputError(f"{path} does not exist. Check the path.")
         try:
             for file in map(header_file, _files_in(path, set()) if path.is_dir() else [path]):
-                if (real := os.path.realpath(file)) not in seen:
+                if (real := _real_path(file, real_folders)) not in seen:
                     seen.add(real)
                     found.rank[file] = rank
                     _read_header(file, found)
@@ -55,6 +57,11 @@ def survey(paths: list[Path], tolerant: bool = False) -> Findings:
     return found
 
 
+def _real_path(file: Path, of_folder: Callable[[str], str]) -> str:
+    folder, name = os.path.split(file)
+    return os.path.realpath(file) if os.path.islink(file) else os.path.join(of_folder(folder), name)
+
+
 def _files_in(folder: Path, visited: set[Path]) -> Iterator[Path]:
     if folder.resolve() in visited:  # links can lead in a circle
         return
@@ -63,13 +70,14 @@ def _files_in(folder: Path, visited: set[Path]) -> Iterator[Path]:
     results |= {file.parent for file in results if file.parent != folder}
     if results and (folder.parent / EXAM_INFO).is_file():  # a plane's folder also holds its wall
         return
-    for entry in sorted(folder.iterdir(), key=lambda entry: natural_key(entry.name)):
-        if entry.name.startswith(".") or entry.name in _SYSTEM_FOLDERS or entry in results:
+    for entry in sorted(os.scandir(folder), key=lambda entry: natural_key(entry.name)):
+        path = folder / entry.name
+        if entry.name.startswith(".") or entry.name in _SYSTEM_FOLDERS or (results and path in results):
             continue
-        if entry.is_dir():
-            yield from _files_in(entry, visited)
-        elif entry.is_file() or readable_suffix(entry):
-            yield entry
+        if os.path.isdir(entry):
+            yield from _files_in(path, visited)
+        elif os.path.isfile(entry) or readable_suffix(path):
+            yield path
 
 
 def _read_header(file: Path, found: Findings) -> None:

@@ -16,7 +16,9 @@ from .planes import Group, are_parallel, height_mm, linked
 _LEAST_FRAME_SHARE = 0.75
 """A take with fewer frames than this, of the longest, was broken off."""
 _SAME_TAGS_CORRELATION, _SAME_BREATH_MM = 0.8, 2.0
-_SAME_ANATOMY_CORRELATION, _TAG_FILTER_MM = 0.85, 6.0
+_TAG_FILTER_MM = 6.0
+_SAME_ANATOMY_CORRELATION, _SAME_ANATOMY_DIFFERENCE = 0.85, 0.15
+"""Real slices of two people correlate by under 0.8, and one slice in two breath-holds by over 0.9."""
 
 
 def repeats_in(group: Group) -> list[tuple[Candidate, Candidate]]:
@@ -31,7 +33,9 @@ def repeats_in(group: Group) -> list[tuple[Candidate, Candidate]]:
 
 def is_copy(a: Candidate, b: Candidate) -> bool:
     """Whether both come from one acquisition, however each was filtered, corrected or converted."""
-    return (bool(a.provenance.acquired) and a.provenance.acquired == b.provenance.acquired) or is_same_picture(a, b)
+    if a.is_dicom == b.is_dicom and a.provenance.acquired and b.provenance.acquired:
+        return a.provenance.acquired == b.provenance.acquired
+    return is_same_picture(a, b)
 
 
 def is_same_picture(a: Candidate, b: Candidate) -> bool:
@@ -39,16 +43,24 @@ def is_same_picture(a: Candidate, b: Candidate) -> bool:
 
 
 def is_same_anatomy(a: Candidate, b: Candidate) -> bool:
-    """Whether they look alike once the tags, and the shift between breath-holds, are blurred away."""
+    """Whether two slices look alike once the tags, and the shift between breath-holds, are blurred away."""
 
-    def blurred(one: Candidate) -> Volume:
+    def blurred(one: Candidate, positions_mm: np.ndarray) -> np.ndarray:
         voxels = np.abs(np.nan_to_num(one.frame(0), posinf=0, neginf=0))
-        return Volume(ndimage.gaussian_filter(voxels, _TAG_FILTER_MM / one.grid.spacing_mm), one.grid)
+        smooth = ndimage.gaussian_filter(voxels[:, :, 0], _TAG_FILTER_MM / one.grid.spacing_mm[:2], output=float)
+        return ndimage.map_coordinates(smooth, one.grid.indices(positions_mm).T[:2], order=1, mode="nearest")
 
+    positions_mm = a.grid.all_positions().reshape(-1, 3)
+    in_both = (np.abs(b.grid.indices(positions_mm) - (np.array(b.shape) - 1) / 2) < np.array(b.shape) / 2)[:, :2].all(1)
     try:
-        return correlation(blurred(a), blurred(b)) > _SAME_ANATOMY_CORRELATION
+        values = np.array([blurred(one, positions_mm[in_both]) for one in (a, b)])
     except InputError:  # the checks then name the damage
         return True
+    if not (values.size and np.ptp(values, axis=1).all()):
+        return True
+    values /= values.mean(axis=1, keepdims=True)
+    is_close = np.std(values[0] - values[1]) < _SAME_ANATOMY_DIFFERENCE  # a plain phantom has nothing to correlate
+    return bool(is_close or np.corrcoef(values)[0, 1] > _SAME_ANATOMY_CORRELATION)
 
 
 def _merit(one: Candidate, most_frames: int) -> tuple:

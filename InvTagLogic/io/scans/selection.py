@@ -186,12 +186,8 @@ def _restacked(planes: list[Group]) -> Group:
 
 
 def _without_repeats(group: Group, choice: Choice) -> Group:
+    _refuse_other_anatomy(group)
     for one, kept in repeats_in(group):
-        if _lost_their_places(one, kept):
-            raise InputError(
-                f"{one.label} and {kept.label} show different anatomy, yet both have their origin at zero: they have "
-                "lost their positions. Convert the DICOM again, or give one of them."
-            )
         if is_copy(one, kept):
             reason = f"is a copy of '{kept.name}', or another image of the same acquisition"
         elif kept.is_forced or one.provenance > kept.provenance:
@@ -202,6 +198,12 @@ def _without_repeats(group: Group, choice: Choice) -> Group:
     return [one for one in group if one not in choice.left_out]
 
 
-def _lost_their_places(a: Candidate, b: Candidate) -> bool:
-    """Different planes then seem to be takes of one."""
-    return not (a.grid.origin_mm.any() or b.grid.origin_mm.any() or a.is_forced or b.is_forced or is_same_anatomy(a, b))
+def _refuse_other_anatomy(group: Group) -> None:
+    """Files that have lost their positions all seem to show one plane, whatever and whomever they show."""
+    nameless = [one for one in group if one.is_slice and one.pattern.tagged and not any(one.examination)]
+    for other in nameless[1:]:
+        if not is_same_anatomy(nameless[0], other):
+            raise InputError(
+                f"{nameless[0].label} and {other.label} lie in one place, but show different anatomy: they have lost "
+                "their positions, or are of different patients. Give one of them, or each series with --series."
+            )

@@ -101,6 +101,8 @@ def find_pattern(read: Callable[[int], np.ndarray], frame_count: int, grid: Grid
     seen: list[list[Wave]] = []
     doubtful: tuple[Wave, ...] = ()
     for frame in range(min(frame_count, _FIRST_FRAMES)):
+        if frame == _FIRST_FRAMES - 1 and not any(seen):
+            break
         seen.append(_spectral_waves(block(frame), grid))
         for n, waves in enumerate(seen):
             others = [wave for other in seen if other is not waves for wave in other]
@@ -131,7 +133,10 @@ def _spectral_waves(block: np.ndarray, grid: Grid) -> list[Wave]:
     def near(index: np.ndarray, reach: int) -> np.ndarray:
         return spectrum[tuple(slice(max(i - reach, 0), i + reach + 1) for i in index)]
 
-    peaks = [index for index in offsets + padded // 2 if spectrum[tuple(index)] >= near(index, 2).max()]
+    indices = offsets + padded // 2
+    steps = np.stack(np.meshgrid(*(range(-2, 3) if n > 1 else [0] for n in padded)), -1).reshape(-1, 1, 3)
+    neighbours = spectrum[tuple((indices + steps).clip(0, padded - 1).T)]
+    peaks = indices[spectrum[tuple(indices.T)] >= neighbours.max(axis=1)]
     waves = []
     for index in sorted(peaks, key=lambda index: -spectrum[tuple(index)])[:_MOST_PEAKS]:
         offset, height = index - padded // 2, float(spectrum[tuple(index)])

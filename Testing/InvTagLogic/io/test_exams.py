@@ -185,7 +185,8 @@ NAMELESS_FOLDERS = {
     "directions of one slice": ("a/x", MID.but(tags="i"), "b/x", MID.but(tags="j", breath_mm=2), 1),
     "levels of two hearts": ("a/x", MID, "b/y", short_axis(-19, heart=TURNED, body=1), 0),
     "views of two hearts": ("a/x", MID, "b/y", long_axis(heart=TURNED, body=1), 0),
-    "directions of two bodies": ("a/x", MID.but(tags="i"), "b/x", MID.but(tags="j", body=1), 0),
+    "directions of two bodies": ("a/x", MID.but(tags="i"), "b/x", MID.but(tags="j", breath_mm=25), 0),
+    "two bodies in one folder": ("x", MID.but(tags="i"), "y", MID.but(tags="j", breath_mm=25), 0),
     "one view twice": ("a/x", MID, "b/y", MID.but(breath_mm=2), 0),
     "two subjects": ("sub-01_x", MID, "sub-02_y", APEX, 0),
     "two sessions": ("sub-01_ses-1_x", MID, "sub-01_ses-2_y", APEX, 0),
@@ -200,7 +201,7 @@ def test_files_that_name_no_patient_are_combined_only_if_their_images_agree(case
     if planes:
         assert_uses(load_exam(tmp_path), *([first, second] if planes == 2 else [[first, second]]))
     else:
-        with pytest.raises(InputError, match="different examinations"):
+        with pytest.raises(InputError, match=r"different (examinations|patients)"):
             load_exam(tmp_path)
 
 
