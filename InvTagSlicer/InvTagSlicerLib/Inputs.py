@@ -161,6 +161,17 @@ class Inputs:
             raise InputError(found.exam.planes[0].error or "")
         return FileInput(source, found, self._node().GetNodeReference("SourceNode"))
 
+    def foldersOfNoPatient(self) -> set[Path]:
+        """Where the scans from the scene were read from, if nothing says whose they are. Several may be two people."""
+        if found := self.found:
+            node = self._node().GetNodeReference("SourceNode")
+            files = found.files if node and not (found.exam.study_uid or Patients.ownerItem(node)) else []
+        else:
+            nodes = InputTable.read(self._node()).nodes
+            storages = [] if all(map(Patients.ownerItem, nodes)) else [node.GetStorageNode() for node in nodes]
+            files = [storage.GetFullNameFromFileName() for storage in storages if storage]
+        return {Path(file).parent for file in files if file}
+
     def studies(self) -> list[Study]:
         """The ticked planes as the reader found them, cut to the region."""
         if (source := self.source) and (found := self.found):

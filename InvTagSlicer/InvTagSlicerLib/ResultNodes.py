@@ -67,8 +67,11 @@ class ResultNodes:
         hierarchy.CreateItem(details, node)
         hierarchy.CreateItem(details, browser)
 
-        anatomy.SetAttribute(OUTPUT, "true")
-        setWindow(nodes.add(anatomy, nodes.named(_("Anatomy")), "Anatomy"), window)
+        # The window comes before the voxels, or Slicer would work out one of its own.
+        shown = nodes.add(slicer.vtkMRMLScalarVolumeNode(), nodes.named(_("Anatomy")), "Anatomy")
+        setWindow(shown, window)
+        shown.CopyContent(anatomy, False)
+        shown.SetAttribute(OUTPUT, "true")
         setWindow(nodes.addSequence(cine, _("Cine"), "Cine"), window)
         nodes.addSequence(referenceToFrame, _("Motion from reference to frame"), "ReferenceToFrame")
         nodes.addSequence(frameToReference, _("Motion from frame to reference"), "FrameToReference")
@@ -189,7 +192,8 @@ class ResultNodes:
         browser.SetOverwriteProxyName(sequence, False)
         if browser.GetSelectedItemNumber() < 0:
             browser.SetSelectedItemNumber(0)
-        slicer.modules.sequences.logic().UpdateProxyNodesFromSequences(browser)
+        else:
+            slicer.modules.sequences.logic().UpdateProxyNodesFromSequences(browser)
         return proxy
 
     def _required(self, role: str) -> slicer.vtkMRMLNode:

@@ -121,6 +121,11 @@ class RunPanel(Panel):
             self._apply(stopOthers=True, preset=run.settings.preset)
 
     def _apply(self, **options: Any) -> None:
+        if len(folders := self.logic.inputs.foldersOfNoPatient()) > 1:
+            question = _("These scans name no patient, and come from several folders:\n{folders}\n\nIs it one person?")
+            question = question.format(folders="\n".join(sorted(map(str, folders))[:6]))
+            if not slicer.util.confirmOkCancelDisplay(question, textFormat=qt.Qt.PlainText):
+                return
         folder = self.logic.settings.outputFolder
         path = Path(folder).expanduser()
         overwrite = bool(folder) and (is_exam(path) or (read_info(path) or {}).get("status") == "complete")

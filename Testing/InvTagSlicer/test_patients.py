@@ -126,6 +126,10 @@ def test_with_two_patients_in_the_scene_each_way_takes_one(panel, database, exam
     assert "Seed1" in panel.text("problemLabel") and "Seed2" in panel.text("problemLabel")
     with pytest.raises(InputError, match="same study"):
         panel.logic.start()
+    hierarchy = slicer.mrmlScene.GetSubjectHierarchyNode()
+    hierarchy.SetItemParent(hierarchy.GetItemByDataNode(second[1]), Patients.ownerItem(first[1]))
+    with pytest.raises(InputError, match="different studies"):
+        panel.logic.start()
 
 
 @pytest.mark.parametrize("version", VERSIONS)
@@ -207,6 +211,31 @@ def test_a_result_is_filed_under_its_study_and_takes_nothing_of_another(
     panel.click("applyButton")
     panel.finish()
     assert "another study" in panel.text("stageLabel")
+
+
+def test_a_result_from_the_command_line_joins_the_patient_whose_scans_it_is_given(panel, exams, mid_result, tmp_path):
+    panel.click("openResultButton", shutil.copytree(mid_result.folder, tmp_path / "result"))
+    assert panel.text("resultOwnerLabel") == "no patient" and panel.logic.result.browser.GetSelectedItemNumber() == 0
+    panel.click("loadFolderButton", exams[0] / "sa_mid")
+    panel.click("addScansButton")
+    assert "PHANTOM1" in panel.user.questions.pop() and "PHANTOM1" in panel.text("resultOwnerLabel")
+    panel.click("loadFolderButton", exams[1] / "sa_mid")
+    assert panel.logic.result is None
+
+
+def test_files_of_no_patient_from_several_folders_are_not_run_unasked(panel, heart, tmp_path):
+    nodes = []
+    for patient in ("one", "other"):
+        (tmp_path / patient).mkdir()
+        for frame in range(3):
+            file = tmp_path / patient / f"grid_{frame}.nrrd"
+            write_volume(Volume(heart.tagged(0, frame) + len(patient), heart.grid), file)
+            nodes.append(slicer.modules.volumes.logic().AddArchetypeVolume(str(file), file.stem, 4))
+    panel.user.agrees = False
+    for fill in (lambda: panel.click("fillButton"), lambda: panel.logic.setSeries(nodes[:3], nodes[3:])):
+        fill()
+        panel.click("applyButton")
+        assert str(tmp_path / "other") in panel.user.questions.pop() and not panel.logic.isRunning
 
 
 def test_a_wall_left_in_the_output_folder_serves_its_own_patient_only(
