@@ -69,7 +69,7 @@ def _left_out(one: Sorted) -> list[str]:
 def _warnings(one: Sorted) -> list[str]:
     used = [series for group in one.choice.groups for series in group]
     warnings = [
-        *one.choice.warnings,
+        *dict.fromkeys(one.choice.warnings),
         *(f"{file.name} was left out: it cannot be read." for file in one.unreadable),
         *(f"'{series.name}' was left out: it {series.reason}." for series in one.unusable if series.may_be_tagged),
     ]

@@ -48,8 +48,8 @@ def sort_findings(
         raise next(iter(found.unreadable.values()), nothing_found(found, paths))
     parts.sort(key=lambda one: found.rank[one.files[0]])
     keys = _keys(parts)
-    refused = _named(leave_out, keys, found.unusable)
-    for one in _named(use, keys, found.unusable, to_use=True):
+    refused = _named(_pass_over_unreadable(found, _words(leave_out)), keys, found.unusable)
+    for one in _named(_words(use), keys, found.unusable, to_use=True):
         if one in refused:
             raise InputError(f"{one.label} is both to be used and to be left out. Choose one.")
         one.is_forced = True
@@ -117,11 +117,22 @@ def _keys(parts: list[Candidate]) -> dict[Candidate, str]:
     return keys
 
 
+def _words(given: Iterable[object] | int) -> list[str]:
+    return list(map(str, [given] if isinstance(given, str | int) else given))
+
+
+def _pass_over_unreadable(found: Findings, words: list[str]) -> list[str]:
+    """A file that cannot be read is left out by its name. Gives the words that name no such file."""
+    named = [file for file in found.unreadable if file.name in words]
+    found.passed_over |= {file: str(found.unreadable.pop(file)) for file in named}
+    return [word for word in words if all(word != file.name for file in named)]
+
+
 def _named(
-    words: Iterable[object], keys: dict[Candidate, str], unusable: Iterable[UnusableSeries], to_use: bool = False
+    words: list[str], keys: dict[Candidate, str], unusable: Iterable[UnusableSeries], to_use: bool = False
 ) -> list[Candidate]:
     named = []
-    for word in map(str, [words] if isinstance(words, str | int) else words):
+    for word in words:
         matches = [one for one, key in keys.items() if key == word and not word.isdigit()] or [
             one for one in keys if word in (one.name, one.description, *map(str, one.numbers))
         ]

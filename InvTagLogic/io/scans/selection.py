@@ -87,7 +87,9 @@ def _completes(one: Candidate, groups: list[Group], moving: list[Candidate]) -> 
     """Adds it to a group that lacks a tag direction: to pass it over would lose that direction, or hide the cause."""
     if one.frame_count == 1 and not (one.is_forced or _is_cut_short(one, moving)):
         return False
-    if one.says_tagged is False and _any_says(moving) and not one.is_forced:
+    # In a stack, tags may run through the slices unseen.
+    is_untagged = (one.is_slice and one.pattern.tagged is False) or (one.says_tagged is False and _any_says(moving))
+    if is_untagged and not one.is_forced:
         return False
     for group in groups:
         fits = one.frame_count in (1, group[0].frame_count) or one.pattern.tagged is None

@@ -20,15 +20,25 @@ _MOST_CONTRAST_LEFT = 0.8
 
 def as_slice_cine(scan: Scan) -> Scan:
     """A lone volume as a series of slices if the same picture runs through it while its tags fade; else unchanged."""
-    *plane, count = scan.grid.shape
-    if len(scan.frames) > 1 or count < _FEWEST_FRAMES or np.prod(scan.grid.shape) > _MOST_VOXELS:
-        return scan
-    whole = scan.frames[0]
+    return as_slice_cines([scan])[0]
+
+
+def as_slice_cines(scans: list[Scan]) -> list[Scan]:
+    """Volumes of one size were saved the same way, so one whose tags fade speaks for the others."""
+    lone = [
+        scan
+        for scan in scans
+        if len(scan.frames) == 1 and scan.grid.shape[2] >= _FEWEST_FRAMES and np.prod(scan.grid.shape) <= _MOST_VOXELS
+    ]
+    sizes = {scan.grid.shape for scan in lone if _fades_in_place(scan.frames[0].read())}
+    return [_with_time_axis(scan) if scan in lone and scan.grid.shape in sizes else scan for scan in scans]
+
+
+def _with_time_axis(scan: Scan) -> Scan:
+    (*plane, count), whole = scan.grid.shape, scan.frames[0]
     voxels = whole.read()
-    if not _fades_in_place(voxels):
-        return scan
     check_size(whole.file, plane, count)
-    warning = f"The third axis of {whole.file.name} was read as time, because its tags fade along it."
+    warning = f"The third axis of {whole.file.name} was read as time, because tags fade along it."
     return replace(
         scan,
         grid=Grid((*plane, 1), scan.grid.affine),

@@ -17,7 +17,7 @@ from .discovery import Findings
 from .file_names import STATE_THE_SERIES, NamedSeries, group_by_name, natural_key
 from .frame_times import lost_image_warnings
 from .scan import Examination, Scan, check_size
-from .slice_cine import as_slice_cine
+from .slice_cine import as_slice_cines
 
 _SAME_GRID_MM = 0.05
 _BIDS_SUBJECT = re.compile(r"(?<![^\W_])sub-[^\W_]+")
@@ -27,7 +27,7 @@ _BIDS_SESSION = re.compile(r"(?<![^\W_])ses-[^\W_]+")
 def volume_series(found: Findings) -> list[Scan]:
     scans = _named_series(found)
     if all(len(scan.frames) == 1 or scan.grid.shape[2] == 1 for scan in scans):
-        scans = [as_slice_cine(scan) for scan in scans]
+        scans = as_slice_cines(scans)
     return scans
 
 

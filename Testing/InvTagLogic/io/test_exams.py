@@ -142,6 +142,14 @@ def test_a_damaged_file_spoils_its_own_plane_alone(tmp_path):
     assert f"{files[1][3]} is damaged or cut short" in exam.planes[1].error
 
 
+def test_a_file_that_cannot_be_read_is_a_failed_plane_until_it_is_left_out(tmp_path):
+    for name, cine in (("base", BASE), ("mid", MID), ("apex", APEX)):
+        write_nifti(tmp_path / f"{name}.nii", cine.cine(0, 5), cine)
+    (tmp_path / "apex.nii").write_bytes((tmp_path / "apex.nii").read_bytes()[:5000])
+    assert [plane.name for plane in load_exam(tmp_path).planes if plane.error] == ["apex"]
+    assert_uses(load_exam(tmp_path, leave_out=["apex.nii"]), BASE, MID)
+
+
 OTHER = {"PatientName": "Other^Olga", "PatientID": "ID0815", "PatientBirthDate": "19800101"}
 NAMELESS = dict.fromkeys([*OTHER, "StudyInstanceUID"], "")
 TWO_PATIENTS = {

@@ -118,6 +118,10 @@ FORMS = {
         [[one.but(tags=axis) for axis in "ij"] for one in LEVELS],
     ),
     "a NIfTI per slice": (lambda at: as_files(at, "tag_{n}.nii"), LEVELS),
+    "a NIfTI of (x, y, time) per slice": (
+        lambda at: as_files(at, "tag_{n}.nii", lambda path, voxels, cine: write_nifti(path, voxels[:, :, 0], cine)),
+        LEVELS,
+    ),
     "a NRRD per slice": (lambda at: as_files(at, "tag_{n}.seq.nrrd", write_nrrd), LEVELS),
     "a MetaImage per slice and frame": (lambda at: as_files(at, "x_{n}_{t}.mha", write_itk), LEVELS),
     "a folder of frames per slice": (lambda at: as_files(at, "slice{n}/{t}.nii"), LEVELS),
@@ -139,6 +143,7 @@ FORMS = {
         lambda at: write_all(at, [short_axis(8 * n, tags="ij" * (n == -2)) for n in range(-2, 3)]),
         [short_axis(-16)],
     ),
+    "an untagged cine beside one direction": (lambda at: write_all(at, [ROWS, MID.but(tags="")]), [ROWS]),
     "an untagged NIfTI": (lambda at: as_files(at, "tag_{n}.nii", cines=[MID, MID.but(tags="")]), [MID]),
     "GE's phase": (ge_with(1, uid.ExplicitVRLittleEndian), [MID]),
     "GE's real part, in implicit VR": (ge_with(2, uid.ImplicitVRLittleEndian), [MID]),
