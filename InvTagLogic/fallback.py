@@ -18,6 +18,7 @@ from .core.study import Study
 from .devices import failure_sentence
 from .hardware.failures import is_device_failure
 from .solver.cost import step_seconds
+from .solver.kinds import expected_kind
 from .solver.presets import Preset, planned_steps
 
 LONG_SECONDS = 3600
@@ -33,7 +34,7 @@ class Listener:
         self._progress, self._last = progress, Progress("Choosing the device", 0.0, "auto")
         self._steps = [
             (step_seconds(name, preset, study), MEDFORJ_SLOWDOWN if is_medforj and name in _DENOISING_STEPS else 1)
-            for name, _ in planned_steps(preset, study.frame_count)
+            for name, _ in planned_steps(preset, study.frame_count, expected_kind(study))
         ]
 
     def __call__(self, progress: Progress) -> None:

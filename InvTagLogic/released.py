@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from types import ModuleType
 
 import numpy as np
 from torch import Tensor
@@ -15,13 +16,15 @@ from .physics.forward import SeriesModel
 from .solver.anatomy.likelihood import DataTerm
 from .solver.anatomy.steps import anatomy_frames, likelihood_of, low_pass_mean
 from .solver.estimate import Update
-from .solver.loop import method_of
+from .solver.kinds import SLICES
+from .solver.loop import outputs_of
 from .solver.paper.first_frame import FirstFrameLoss
 from .solver.paper.later_frames import LaterFrameLoss
 from .solver.paper.parameters import SharedParameters, evolution_of, psf_axes
 from .solver.run import Run
+from .solver.tags import refinement
 from .solver.tags.steps import tagged_series
-from .solver.tracking import slice_phase
+from .solver.tracking import slice_phase, slice_steps, steps
 from .solver.tracking.intensity import IntensityTerm, LowPassModel
 from .solver.tracking.tracker import motion_model_of, motion_uncertainty
 from .solver.warm_start import with_earlier_blur
@@ -32,19 +35,23 @@ def with_tags(run: Run, index: int) -> SeriesModel:
 
 
 def refine_tags(run: Run, frame: int) -> Update:
-    return method_of(run).refine_tags(run, frame)
+    return Update() if run.estimate.calibration.kind is SLICES else refinement.refine_tags(run, frame)
+
+
+def _steps_of(run: Run) -> ModuleType:
+    return slice_steps if run.estimate.calibration.kind is SLICES else steps
 
 
 def track(run: Run, frame: int) -> Update:
-    return method_of(run).track(run, frame)
+    return _steps_of(run).track(run, frame)
 
 
 def refine(run: Run, frame: int) -> Update:
-    return method_of(run).refine(run, frame)
+    return _steps_of(run).refine(run, frame)
 
 
 def cine_frame(run: Run, frame: int) -> Volume:
-    return method_of(run).cine(run, frame)
+    return outputs_of(run).cine(run, frame)
 
 
 def chosen_frames(run: Run) -> list[int]:

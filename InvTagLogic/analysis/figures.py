@@ -12,6 +12,7 @@ from ..core.misfit import Misfit
 from ..core.study import Study
 from .strain_maps import StrainMaps
 from .tag_lines import TagLines
+from .tissue import nearest_values
 
 TISSUE_SIGNAL = 0.2
 """As a share of the brightest signal."""
@@ -44,7 +45,7 @@ class Fit:
             return None
         tissue = (signal > TISSUE_SIGNAL * np.percentile(signal[signal > 0], 99)) & np.isfinite(misfit.residual.voxels)
         residual, tags, signal = misfit.residual.voxels[tissue], misfit.tag_signal.voxels[tissue], signal[tissue]
-        excess = np.sqrt(np.maximum(residual**2 - misfit.noise**2, 0))
+        excess = excess_of(misfit)[tissue]
         well_fitted = np.percentile(excess / signal, 25)
         least_miss = np.maximum(np.clip(3 * well_fitted, *LEAST_MISS) * signal, 2 * misfit.noise)
         slipped = excess > np.maximum(LOST_TAGS * tags, least_miss)
@@ -55,6 +56,11 @@ class Fit:
             _rms(tags) / misfit.noise if misfit.noise > 0 else None,
             100 * float(slipped.mean()),
         )
+
+
+def excess_of(misfit: Misfit) -> np.ndarray:
+    """The residual beyond the noise."""
+    return np.sqrt(np.maximum(misfit.residual.voxels**2 - misfit.noise**2, 0))
 
 
 def fits_of(strain: StrainMaps, study: Study, misfit: Sequence[Sequence[Misfit]]) -> list[list[Fit | None]]:
@@ -73,8 +79,14 @@ def fits_of(strain: StrainMaps, study: Study, misfit: Sequence[Sequence[Misfit]]
     return fits
 
 
-def folded_percent(strain: StrainMaps, frame: int) -> float:
-    change = strain.sampled(frame).measure("volume_change")
+def folded_percent(strain: StrainMaps, frame: int, confidence: Sequence[Volume] | None = None) -> float:
+    """Of the tissue, or of that in which there is some `confidence`."""
+    deformation = strain.sampled(frame)
+    change = deformation.measure("volume_change")
+    if confidence is not None:
+        change = change[
+            nearest_values(confidence[frame], deformation.field.grid.positions(deformation.indices.T)) > 0.5
+        ]
     return 100 * float((change <= -1).mean()) if change.size else 0.0
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..core.misfit import Misfit
 from ..core.study import Study
+from .confidence import TrackedTissue
 from .figures import Fit, fits_of, folded_percent, tracks_mm
 from .strain_maps import StrainMaps
 from .verdicts import BAD, DOUBTFUL, GOOD, VERDICTS, listed, named_frames
@@ -19,6 +20,7 @@ UNEXPLAINED_PERCENT = 10.0, 15.0
 FIRST_UNEXPLAINED_PERCENT = 7.0, 15.0
 UNEXPLAINED_IN_SLICES_PERCENT = 20.0, 35.0
 SLIPPED_PERCENT = 2.0, 10.0
+LOST_PERCENT = 20.0, 50.0
 FOLDED_PERCENT = 0.1, 1.0
 TAG_CONTRAST = 0.08, 0.04
 TAGS_TO_NOISE = 0.5, 0.25
@@ -54,6 +56,32 @@ def check_quality(
             *_slipped(slipped),
         ]
     findings += [*_folded(folded), *_at_bounds(series, len(fits))]
+    return _judged(findings, series, fits, folded, slipped)
+
+
+def check_tracks(strain: StrainMaps, tissue: TrackedTissue) -> tuple[dict[str, Any], list[str]]:
+    """Likewise for a result that was tracked by the tags' phase. It is judged by its confidence, in tagged tissue
+    that moves: blood, air and a still chest say nothing about a heart."""
+    series, frames = strain.result.info["series"], range(len(tissue.tracks_mm))
+    folded = [folded_percent(strain, frame, strain.result.confidence) for frame in frames]
+    slipped = [tissue.slipped_percent(frame) for frame in frames]
+    tracks = tissue.tracks_mm[:, tissue.weight >= 0.3 * tissue.weight.max()]
+    findings = [
+        *_lost([tissue.lost_percent(frame) for frame in frames]),
+        *_zigzag(tracks),
+        *_slipped(slipped),
+        *_folded(folded),
+    ]
+    return _judged(findings, series, [[None] * len(series) for _ in frames], folded, slipped)
+
+
+def _judged(
+    findings: list[Finding],
+    series: list[dict[str, Any]],
+    fits: list[list[Fit | None]],
+    folded: list[float],
+    slipped: list[float],
+) -> tuple[dict[str, Any], list[str]]:
     findings = [finding for finding in findings if finding.frames]
     frames = []
     for frame, frame_fits in enumerate(fits):
@@ -113,6 +141,16 @@ def _faded(series: list[dict[str, Any]], fits: list[list[Fit | None]]) -> Iterat
         "tags faded",
         f"The tags of series {listed(list(names))} have faded away in {named_frames(frames)}, so the motion there "
         "rests on the anatomy alone. Do not use its strain.",
+    )
+
+
+def _lost(lost: list[float]) -> Iterator[Finding]:
+    frames = _over(lost, LOST_PERCENT)
+    yield Finding(
+        frames,
+        "tags lost",
+        f"The tags cannot be followed in up to {max(lost):.0f}% of the moving tissue in {named_frames(frames)}: they "
+        "have faded, left the slice or moved too fast. Use the strain there only where the confidence map is high.",
     )
 
 

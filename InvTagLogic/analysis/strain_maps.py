@@ -120,10 +120,11 @@ def _rounded(values: np.ndarray, unit: str) -> np.ndarray:
 
 
 def _thinned(volume: Volume) -> Volume:
-    """Every second voxel of a 3D field. A slice or a thin stack is small enough as it is."""
-    if min(volume.grid.shape) < 24:
-        return volume
+    """Every second voxel along each long axis."""
+    steps = [1 + (n >= 24) for n in volume.grid.shape]
     # Where an axis has an even length, its last voxel is repeated so that the same space is covered.
-    kept = [np.minimum(np.arange(0, n + 1, 2), n - 1) for n in volume.grid.shape]
+    kept = [
+        np.minimum(np.arange(0, n + step - 1, step), n - 1) for n, step in zip(volume.grid.shape, steps, strict=True)
+    ]
     voxels = volume.voxels[np.ix_(*kept)]
-    return Volume(voxels, Grid(voxels.shape[:3], volume.grid.affine @ np.diag([2.0, 2, 2, 1])))
+    return Volume(voxels, Grid(voxels.shape[:3], volume.grid.affine @ np.diag([*steps, 1.0])))

@@ -25,6 +25,8 @@ class Result:
     """The contents of result.json."""
     extras: dict[str, Callable[[], Volume | str]] = field(default_factory=dict)
     """Further files by their path in the folder, such as "strain/max_principal_01.nrrd" or "report.html"."""
+    confidence: Sequence[Volume] | None = None
+    """At each position in a frame, how well the tags pin the motion down, from 0 to 1. Results of 0.1 have none."""
 
     def track(self, points_lps_mm: np.ndarray) -> np.ndarray:
         """Where (points, 3) positions of frame 0 are in each frame: (frames, points, 3)."""

@@ -11,7 +11,18 @@ from ..core.errors import InputError
 from ..core.geometry import Volume
 from ..core.lazy import LazySequence
 from .limits import MAX_FRAMES
-from .result_layout import ANATOMY, CINE, FORMAT, FROM_REFERENCE, INFO, TO_REFERENCE, WORK, listed_files, read_info
+from .result_layout import (
+    ANATOMY,
+    CINE,
+    CONFIDENCE,
+    FORMAT,
+    FROM_REFERENCE,
+    INFO,
+    TO_REFERENCE,
+    WORK,
+    listed_files,
+    read_info,
+)
 from .savable_result import SavableResult
 from .volumes import read_volume, volume_suffix
 
@@ -31,6 +42,8 @@ def load_result(folder: str | Path) -> SavableResult:
     def frames(name: str) -> Sequence[Volume]:
         return LazySequence(count, lambda n: read_volume(folder / name.format(n)))
 
+    has_confidence = all((folder / CONFIDENCE.format(n)).is_file() for n in range(count))
+    core += [CONFIDENCE.format(n) for n in range(count) if has_confidence]
     extras = [name for name in listed_files(info) if name not in core and (folder / name).is_file()]
     return SavableResult(
         read_volume(folder / ANATOMY),
@@ -39,6 +52,7 @@ def load_result(folder: str | Path) -> SavableResult:
         frames(FROM_REFERENCE),
         info,
         {name: partial(_read_extra, folder / name) for name in extras},
+        frames(CONFIDENCE) if has_confidence else None,
     )
 
 

@@ -18,6 +18,7 @@ ANATOMY = "anatomy.nrrd"
 CINE = "cine/frame_{:02}.nrrd"
 TO_REFERENCE = "motion/to_reference_{:02}.nrrd"
 FROM_REFERENCE = "motion/from_reference_{:02}.nrrd"
+CONFIDENCE = "confidence/frame_{:02}.nrrd"
 WORK = ".invtag"
 """Holds the lock, the checkpoints and the files being written. A run that finishes removes it."""
 

@@ -15,11 +15,12 @@ from ..core.geometry import Volume
 from ..core.result import Result
 from ..core.threads import one_blas_thread
 from .atomic import write_text
-from .result_layout import ANATOMY, CINE, FROM_REFERENCE, INFO, TO_REFERENCE, is_inner_path
+from .result_layout import ANATOMY, CINE, CONFIDENCE, FROM_REFERENCE, INFO, TO_REFERENCE, is_inner_path
 from .volumes import write_volume
 
 # Rounding to a power of two zeroes a float's last bits, which halves the files.
 _MOTION_STEP_MM = 2.0**-12
+_CONFIDENCE_STEP = 2.0**-7
 _INTENSITY_BITS = 14
 _WRITERS = 2
 
@@ -31,7 +32,7 @@ def planned_files(result: Result) -> dict[str, Callable[[], Volume | str]]:
             raise ValueError(f"'{name}' cannot be the name of a file in a result")
     files: dict[str, Callable[[], Volume | str]] = {ANATOMY: lambda: result.anatomy}
     sequences = {TO_REFERENCE: result.to_reference, FROM_REFERENCE: result.from_reference, CINE: result.cine}
-    for name, frames in sequences.items():
+    for name, frames in (sequences | {CONFIDENCE: result.confidence or ()}).items():
         files |= {name.format(n): partial(_frame, frames, n) for n in range(len(frames))}
     return dict(sorted((files | result.extras).items(), key=lambda item: _frame_of(item[0])))
 
@@ -66,6 +67,8 @@ def _write(content: Volume | str, name: str, folder: Path) -> None:
         return
     if name.startswith("motion/"):
         content = _rounded(content, _MOTION_STEP_MM)
+    elif name.startswith("confidence/"):
+        content = _rounded(content, _CONFIDENCE_STEP)
     elif name == ANATOMY or name.startswith("cine/"):
         brightest = max(float(content.voxels.max()), -float(content.voxels.min()))
         if 1e-30 < brightest < np.inf:

@@ -17,6 +17,7 @@ BASE_GB = 0.55
 # These are per million voxels of anatomy.
 DENOISING_SECONDS, PASS_SECONDS, TRACKING_SECONDS, WRITING_SECONDS = 0.45, 0.06, 0.03, 0.22
 SLICE_TRACKING_SECONDS, SLICE_REFINING_SECONDS, SLICE_WRITING_SECONDS = 5.0, 3.5, 5.5
+PHASE_SECONDS = 2.5
 WORKING_GB, FRAME_GB, PAPER_GB, SLICE_GB = 0.12, 0.045, 0.3, 0.6
 
 
@@ -49,7 +50,7 @@ def estimate_cost(study: Study, preset: str = "standard") -> Cost:
     """For two CPU cores."""
     chosen, frames = PRESETS[preset], study.frame_count
     size = _million_voxels(study, chosen)
-    solving = sum(step_seconds(name, chosen, study) for name, _ in planned_steps(chosen, frames))
+    solving = sum(step_seconds(name, chosen, study) for name, _ in planned_steps(chosen, frames, expected_kind(study)))
     writing = FRAME_SECONDS + size * _RATES[expected_kind(study)].writing_seconds
     return Cost(START_SECONDS + solving + frames * writing, BASE_GB + size * _gb_per_million_voxels(study, chosen))
 
@@ -76,6 +77,7 @@ def step_seconds(name: str, preset: Preset, study: Study) -> float:
         "paper_anatomy": size * preset.ddim_steps * (3 * DENOISING_SECONDS + PASS_SECONDS),
         "paper_motion": preset.adam_steps * (0.02 + 2 * size * PASS_SECONDS),
         "refine_tags": 0.1,
+        "track_phase": size * study.frame_count * PHASE_SECONDS,
         "uncertainty": anatomy(10, 0, frames),
         "refit_anatomy": anatomy(preset.refit_rounds, preset.refit_rounds * preset.refit_steps, frames),
         "track": tracking(preset.tracking_steps, rates.tracking_seconds),

@@ -38,10 +38,12 @@ class Calibration:
     at_bounds: list[list[str]]
     unmeasured_lps: list[float] | None = None
     """The direction along which no tag shows the motion, if there is one."""
+    loses_tags: bool = False
+    """Whether much of a volume loses its tags at once, as a heart's blood does."""
 
     @property
     def kind(self) -> ScanKind:
-        return found_kind(self.unmeasured_lps)
+        return found_kind(self.unmeasured_lps, self.loses_tags)
 
     def update(self) -> Arrays:
         arrays: Arrays = {}
@@ -110,6 +112,27 @@ class FrameMotion:
 
 
 @dataclass(frozen=True, eq=False)
+class PhaseMotion:
+    """All frames, as tracking by the tags' phase gives them."""
+
+    displacement: np.ndarray
+    """Of nodes in the reference frame, in steps of their grid: (frames, measured axes, i, j, k)."""
+    confidence: np.ndarray
+    nodes_affine: np.ndarray
+    fading: np.ndarray
+    """(series, frames, 2): contrast and recovered."""
+    cine: np.ndarray
+    cine_affine: np.ndarray
+
+    def update(self) -> Arrays:
+        return {f"phase {part.name}": getattr(self, part.name) for part in fields(self)}
+
+    @staticmethod
+    def of(update: Mapping[str, np.ndarray]) -> PhaseMotion:
+        return PhaseMotion(*(update[f"phase {part.name}"] for part in fields(PhaseMotion)))
+
+
+@dataclass(frozen=True, eq=False)
 class Update(Mapping[str, np.ndarray]):
     """What one step has found. As a mapping, it is the arrays that a checkpoint holds."""
 
@@ -118,12 +141,15 @@ class Update(Mapping[str, np.ndarray]):
     anatomy: np.ndarray | None = None
     anatomy_error: np.ndarray | None = None
     nominal_mm: np.ndarray | None = None
+    phase_motion: PhaseMotion | None = None
 
     @staticmethod
     def of(arrays: Mapping[str, np.ndarray]) -> Update:
         calibration = Calibration.of(arrays) if "calibration" in arrays else None
         motion = FrameMotion.of(arrays) if "origins_mm" in arrays else None
-        return Update(calibration, motion, **{part.name: arrays.get(part.name) for part in fields(Update)[2:]})
+        phase_motion = PhaseMotion.of(arrays) if "phase cine" in arrays else None
+        plain = (arrays.get(name) for name in ("anatomy", "anatomy_error", "nominal_mm"))
+        return Update(calibration, motion, *plain, phase_motion=phase_motion)  # type: ignore[misc]
 
     @cached_property
     def _arrays(self) -> Arrays:
@@ -154,6 +180,7 @@ class Estimate:
         self.anatomy: Tensor | None = None
         self.frames: dict[int, FrameMotion] = {}
         self.anatomy_error: np.ndarray | None = None
+        self.phase_motion: PhaseMotion | None = None
         self._kept: dict[Hashable, Any] = {}
 
     def apply(self, update: Mapping[str, np.ndarray], frame: int) -> None:
@@ -167,6 +194,8 @@ class Estimate:
             self.frames[0] = FrameMotion(rest_mm, np.eye(4), [Fading()] * count, np.zeros(count))
         if found.motion is not None:
             self.frames[frame] = found.motion
+        if found.phase_motion is not None:
+            self.phase_motion = found.phase_motion
         if found.anatomy is not None:
             self.anatomy = as_tensor(found.anatomy, self.device)
         if found.anatomy_error is not None:

@@ -16,12 +16,14 @@ class ScanKind:
     node_share: float = 1.0
     """Of the preset's `node_mm`, along the directions in which motion is measured."""
     keeps_tissue: bool = True
-    """Whether later frames hold the tissue of the first, and so can go into the anatomy."""
+    """Whether later frames hold the tissue of the first, and so can go into the anatomy. If not, no one
+    anatomy explains the intensities, and the motion is tracked by the tags' phase."""
 
 
 VOLUME = ScanKind("volume")
 SLICES = ScanKind("slices", prior="tv", node_share=0.5, keeps_tissue=False)
 """The head prior knows only volumes. Slices are mostly of hearts, whose walls are thin, and their nodes cost little."""
+VOLUME_WITH_FLOW = ScanKind("volume with flow", keeps_tissue=False)
 
 
 def expected_kind(study: Study) -> ScanKind:
@@ -29,6 +31,8 @@ def expected_kind(study: Study) -> ScanKind:
     return SLICES if study.is_slices else VOLUME
 
 
-def found_kind(unmeasured_lps: Sequence[float] | None) -> ScanKind:
+def found_kind(unmeasured_lps: Sequence[float] | None, loses_tags: bool = False) -> ScanKind:
     """From the direction along which no tag shows the motion, if there is one."""
-    return VOLUME if unmeasured_lps is None else SLICES
+    if unmeasured_lps is not None:
+        return SLICES
+    return VOLUME_WITH_FLOW if loses_tags else VOLUME

@@ -11,6 +11,7 @@ from ..core.errors import InputError
 from .anatomy.settings import AnatomySettings
 from .blur.settings import BlurSettings
 from .cine.settings import ResultSettings
+from .kinds import VOLUME, ScanKind
 from .paper.settings import PaperSettings
 from .tracking.settings import MotionSettings, TrackingSettings
 
@@ -48,6 +49,13 @@ class Preset(ResultSettings, PaperSettings, TrackingSettings, AnatomySettings, B
     def is_paper(self) -> bool:
         return any(phase.looped for phase in self.schedule)
 
+    @property
+    def has_uncertainty(self) -> bool:
+        return any("uncertainty" in phase.steps for phase in self.schedule)
+
+    def tracks_phase(self, kind: ScanKind) -> bool:
+        return not (kind.keeps_tissue or self.is_paper)
+
     def with_settings(self, overrides: Mapping[str, Any]) -> Preset:
         """This preset with some settings changed. Values may be text, as `--set name=value` gives them."""
         return replace(self, **{name: self._parsed(name, value) for name, value in overrides.items()})
@@ -79,6 +87,7 @@ class Preset(ResultSettings, PaperSettings, TrackingSettings, AnatomySettings, B
 
 
 _FIRST_FRAME = Phase(("find_series", "refine_tags", "fit_blur", "refine_tags", "first_anatomy"))
+_BY_PHASE = (Phase(("find_series", "fit_blur", "track_phase")),)
 
 PRESETS = {
     "preview": Preset(
@@ -104,11 +113,11 @@ PRESETS = {
 }
 
 
-def planned_steps(preset: Preset, frame_count: int) -> list[tuple[str, int]]:
+def planned_steps(preset: Preset, frame_count: int, kind: ScanKind = VOLUME) -> list[tuple[str, int]]:
     """Each step of a run, in order, with the frame that it works on."""
     return [
         (step, frame)
-        for phase in preset.schedule
+        for phase in (_BY_PHASE if preset.tracks_phase(kind) else preset.schedule)
         for frame in (range(1, frame_count) if phase.frames == "each" else [0])
         for _ in range(preset.loops if phase.looped else 1)
         for step in phase.steps

@@ -41,6 +41,7 @@ def render_report(strain: StrainMaps, study: Study | None) -> str:
     }
     fading = {name: [f["contrast"] for f in s["fading"]] for name, s in zip(names, info["series"], strict=True)}
     residual = {name: [c["series"][n]["residual_to_noise"] for c in checks] for n, name in enumerate(names)}
+    has_residual = any(value is not None for values in residual.values() for value in values)
     return render(
         "page.html",
         info=info,
@@ -53,7 +54,7 @@ def render_report(strain: StrainMaps, study: Study | None) -> str:
         motion_charts=[*motion_charts, charts.over_time("Rigid motion", times_ms, rigid)],
         psf_charts=[_psf_chart(name, series) for name, series in zip(names, info["series"], strict=True)],
         fading_chart=charts.over_time("Tag contrast left", times_ms, fading),
-        residual_chart=charts.over_time("Residual over noise", times_ms, residual) if checks else None,
+        residual_chart=charts.over_time("Residual over noise", times_ms, residual) if has_residual else None,
         settings=list(_flattened(info.get("settings", {}))),
     )
 

@@ -24,6 +24,8 @@ CLEARLY_BETTER = 0.9
 """The ratio of errors at which the other order of blur and magnitude is taken."""
 ROUGH_SIDE = 34
 """In voxels, of the small block on which most steps are taken."""
+REPORTED_SIDE, REPORTED_STEPS = 22, 3
+"""Where no anatomy is deconvolved, the blur is only reported, and a rough fit will do."""
 NEARLY_WHOLE = 1.8
 """Up to this many times the block's side, a scan's own spectrum gives the tags' spacing less well than the block."""
 LEAST_EDGES_PER_MM = 0.0025
@@ -37,15 +39,21 @@ def fit_blur(run: Run, frame: int) -> Update:
     scans = [run.scans.read(s, 0) for s in range(len(known.series))]
     outlines = [outline_of(scan, model) for scan, model in zip(scans, known.series, strict=True)]
     sides = min(ROUGH_SIDE, run.preset.calibration_side), run.preset.calibration_side
+    steps, magnitude = run.preset.calibration_steps, run.scans.are_magnitudes
+    if not known.kind.keeps_tissue:
+        sides, steps = (min(REPORTED_SIDE, sides[0]),) * 2, min(REPORTED_STEPS, steps)
     blocks = [_richest_block(known.region, outlines, side) for side in sides]
     is_whole = max(known.region.shape) < NEARLY_WHOLE * max(blocks[1].shape)
     parameters = [p for s, model in enumerate(known.series) for p in parameters_of(s, model, blocks[1], is_whole)]
-    steps, magnitude = run.preset.calibration_steps, run.scans.are_magnitudes
     if run.start is not None:
         fit = MarginalFit(scans, with_earlier_blur(run.scans, run.start, known.series), blocks[1], run.seed)
         fit.fit(parameters, steps, (0, 2))
     else:
-        fit = _rough_fit(MarginalFit(scans, known.series, blocks[0], run.seed), parameters, steps, magnitude)
+        fit = MarginalFit(scans, known.series, blocks[0], run.seed)
+        if known.kind.keeps_tissue:
+            fit = _rough_fit(fit, parameters, steps, magnitude)
+        else:
+            fit.fit(parameters, steps)
         run.report(0.5)
         if np.prod(blocks[1].shape) > 1.5 * np.prod(blocks[0].shape):
             spectrum, fit = fit.spectrum, MarginalFit(scans, fit.series, blocks[1], run.seed)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import asdict
 from functools import lru_cache, partial
 from typing import Any
@@ -16,8 +17,8 @@ from ...core.result import Result
 from ...motion.flow import invert
 from ...physics.resampling import positions_of, splines
 from ...physics.separable import as_tensor
-from ...physics.tags import Tag
-from ..estimate import Estimate
+from ...physics.tags import Fading, Tag
+from ..estimate import Calibration, Estimate
 from ..scans import Scans
 from ..tracking.tracker import motion_uncertainty
 
@@ -27,7 +28,8 @@ def assembled(
 ) -> Result:
     """Frames are made when they are asked for, so that memory does not grow with their number."""
     count, device = scans.frame_count, scans.device
-    region, nodes = estimate.calibration.region, estimate.calibration.nodes
+    known = estimate.calibration
+    region, nodes = known.region, known.nodes
     grid = region.covering(motion_mm)
     to_grid, rest_mm = splines(nodes, grid, device), estimate.model.rest_mm
 
@@ -50,14 +52,13 @@ def assembled(
     def from_reference(frame: int) -> Volume:
         return Volume(from_half(inverse(frame)).movedim(0, -1).contiguous().cpu().numpy(), grid)
 
-    series = [series_info(scans, estimate, s) for s in range(len(scans.series))]
+    series = [
+        series_info(scans, known, s, [estimate.frames[n].fading[s] for n in range(count)])
+        for s in range(len(scans.series))
+    ]
     frames = [LazySequence(count, make) for make in (cine, to_reference, from_reference)]
     info = {"frames": count, "series": series, "through_plane_measured": estimate.calibration.unmeasured_lps is None}
-    result = Result(cine(0), frames[0], frames[1], frames[2], info)
-    for s, model in enumerate(estimate.calibration.series):
-        for t, tag in enumerate(model.tags):
-            if tag.bend_mm is not None:
-                result.extras[f"tags/bend_{s}_{t}.nrrd"] = lambda bend=tag.bend_mm: bend  # type: ignore[misc]
+    result = Result(cine(0), frames[0], frames[1], frames[2], info | {"tracking": "intensity"}, bends_of(known))
     if (error := estimate.anatomy_error) is not None:
         result.extras["uncertainty/anatomy.nrrd"] = lambda: Volume(error * np.float32(scans.scales[0]), region)
         for n in range(count):
@@ -65,9 +66,18 @@ def assembled(
     return result
 
 
-def series_info(scans: Scans, estimate: Estimate, s: int) -> dict[str, Any]:
-    scan, known, scales = scans.series[s], estimate.calibration, scans.scales
-    model, fading = known.series[s], [asdict(estimate.frames[n].fading[s]) for n in range(scans.frame_count)]
+def bends_of(known: Calibration) -> dict[str, Callable[[], Volume | str]]:
+    return {
+        f"tags/bend_{s}_{t}.nrrd": partial(copy, tag.bend_mm)
+        for s, model in enumerate(known.series)
+        for t, tag in enumerate(model.tags)
+        if tag.bend_mm is not None
+    }
+
+
+def series_info(scans: Scans, known: Calibration, s: int, fadings: list[Fading]) -> dict[str, Any]:
+    scan, scales = scans.series[s], scans.scales
+    model, fading = known.series[s], [asdict(one) for one in fadings]
     tags = [_tag_info(tag) for tag in model.tags]
     if fading[-1]["recovered"] < 0 and model.tags[0].depth > 0.9:
         # The magnitude of a 180° tag hides its sign in the first frame. Tissue recovers upwards, which tells it.

@@ -102,7 +102,8 @@ def find_tags(frames: Sequence[Volume], hint_mm: float | None, seed: int) -> tup
     later = [frames[n] for n in sorted({1, min(2, len(frames) - 1), len(frames) - 1})]
     later_peaks = [spectral_peaks(frame) for frame in later]
     # Tagged tissue brightens as it recovers. A CSPAMM difference has no such part, and only dims.
-    is_subtracted = later[-1].voxels.mean() < 0.8 * first.voxels.mean()
+    # A grid that is merged from such magnitudes is taken as it looks: no half of its frequency ever shows.
+    is_subtracted = not crossing and later[-1].voxels.mean() < 0.8 * first.voxels.mean()
     tags: list[Tag] = []
     blur_mm = 0.0
     for peak in [peaks[0], *crossing[:1]]:

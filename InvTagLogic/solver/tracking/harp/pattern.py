@@ -1,0 +1,93 @@
+"""The data term of the tags' whole pattern, with its higher harmonics, in frames that are warped to the reference.
+
+    gₜ(X + u(X)) = b(X) + m(X) q(θ₀(X) + k·(u - true u))
+
+The anatomy b is what a median leaves: unlike a filter, that keeps edges out of the tags. Sharp lines and a grid's
+crossings place a tag more finely than its first harmonic does, which counts in a wall that holds only two of them.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import ndimage
+
+from ....motion.lattice import sampled
+from ...tags.harmonics import Slices
+from .phase import PhaseTerm
+from .settings import NODES_PER_PERIOD
+
+HARMONICS = {1: [(1,), (2,)], 2: [(1, 0), (0, 1), (1, 1), (1, -1), (2, 0), (0, 2)]}
+"""Of lines and of a grid."""
+SAMPLES_PER_NODE = 2
+LEAD_PERIODS, AMPLITUDE_PERIODS, ENERGY_PERIODS = 0.2, 0.3, 0.4
+OVERRELAXATION = 1.4
+"""The median takes up a part of each lead."""
+FAINT_ENERGY = 0.012
+"""Of that of strong tags. It damps the steps of fainter ones."""
+
+
+def _median_of_five(images: np.ndarray, axis: int) -> np.ndarray:
+    padded = np.moveaxis(np.pad(images, [(2 * (a == axis),) * 2 for a in range(images.ndim)], "edge"), axis, 0)
+    a, b, c, d, e = (padded[n : len(padded) - 4 + n] for n in range(5))
+    one, other = np.maximum(np.minimum(a, b), np.minimum(c, d)), np.minimum(np.maximum(a, b), np.maximum(c, d))
+    return np.moveaxis(e.clip(np.minimum(one, other), np.maximum(one, other)), 0, axis)
+
+
+def _median(images: np.ndarray) -> np.ndarray:
+    """Over about one period of (frames, i, j). The separable median is twenty times as fast as the true one."""
+    return (_median_of_five(_median_of_five(images, 1), 2) + _median_of_five(_median_of_five(images, 2), 1)) / 2
+
+
+def _window(images: np.ndarray, periods: float) -> np.ndarray:
+    return ndimage.gaussian_filter(images, periods * SAMPLES_PER_NODE * NODES_PER_PERIOD, truncate=2.5, axes=(1, 2))
+
+
+class PatternTerm:
+    """Of the frames after the first, at a `box` of the nodes of slice `k`."""
+
+    def __init__(self, term: PhaseTerm, slices: Slices, k: int, box: tuple[slice, ...]) -> None:
+        self._term, self._tags = term, slices.tags_of_series
+        shape = [SAMPLES_PER_NODE * (part.stop - part.start - 1) + 1 for part in box]
+        self._nodes = np.indices(shape, np.float32) / SAMPLES_PER_NODE
+        self._pixels = (self._nodes + np.float32([[[part.start]] for part in box])) * term.pitch_px
+        self._angles = sampled(slices.carriers[..., k], self._pixels) + sampled(term.printed[:, *box], self._nodes)
+        scans, blur = slices.scans[:, 1:, ..., k], 0.4 * np.sqrt(max((term.pitch_px / SAMPLES_PER_NODE) ** 2 - 1, 0))
+        self._splines = ndimage.gaussian_filter(scans, blur, axes=(2, 3))
+        for axis in (2, 3):
+            ndimage.spline_filter1d(self._splines, 3, axis, self._splines, "nearest")
+
+    def errors(self, displacement: np.ndarray, presence: np.ndarray) -> np.ndarray:
+        """u - true u, for (frames, axes, i, j) displacements that are within a fraction of a period already."""
+        places = [self._pixels + self._term.pitch_px * sampled(one, self._nodes) for one in displacement]
+        weight, leads = sampled(presence[None], self._nodes) ** 2, []
+        for splines, own in zip(self._splines, self._tags, strict=True):
+            pairs = zip(splines, places, strict=True)
+            warped = np.array([ndimage.map_coordinates(one, at, prefilter=False, mode="nearest") for one, at in pairs])
+            leads += self._leads(warped, weight, own)
+        at_nodes = np.array(leads)[..., ::SAMPLES_PER_NODE, ::SAMPLES_PER_NODE]
+        return np.tensordot(np.linalg.pinv(self._term.waves), at_nodes, 1).swapaxes(0, 1)
+
+    def _leads(self, warped: np.ndarray, weight: np.ndarray, own: slice) -> list[np.ndarray]:
+        """For each tag of one series, k·(u - true u), by a Gauss-Newton step in a window."""
+        orders = np.array(HARMONICS[own.stop - own.start], np.float32)
+        angles = np.tensordot(orders, self._angles[own], 1)
+        cosines, sines = np.cos(angles), np.sin(angles)
+        # The profile is each frame's own mean, since it changes as the tags fade.
+        profile = np.tensordot((warped - _window(warped, 0.5)) * weight, cosines, ((1, 2), (1, 2)))
+        profile /= np.sqrt(np.square(profile).sum(1, keepdims=True) / orders.shape[1]) + 1e-9
+        pattern, anatomy = np.tensordot(profile, cosines, 1), _median(warped)
+        energy = _window(pattern**2, AMPLITUDE_PERIODS) + 1e-6
+        for _ in range(2):
+            amplitude = (_window((warped - anatomy) * pattern, AMPLITUDE_PERIODS) / energy).clip(0)
+            anatomy = _median(warped - amplitude * pattern)
+        residual = warped - anatomy - amplitude * pattern
+        damping, leads = FAINT_ENERGY * self._term.levels[1:, own].mean(1)[:, None, None] ** 2, []
+        for order in orders.T:
+            slope = amplitude * np.tensordot(-profile * order, sines, 1)
+            # Anatomy is strongest at low frequencies, so each harmonic counts by its frequency squared.
+            whitened = amplitude * np.tensordot(-profile * order * np.square(orders).sum(1), sines, 1)
+            lead = _window(residual * whitened, LEAD_PERIODS) / (
+                _window(slope * whitened, ENERGY_PERIODS).clip(0) + damping
+            )
+            leads.append(lead.clip(-1, 1) * OVERRELAXATION)
+        return leads

@@ -1,0 +1,63 @@
+"""β, θ ← the tags' phase in all frames (lines 12 to 15 of Algorithm 1), for slices and for volumes of a heart."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+
+from ....core.geometry import Grid
+from ...estimate import PhaseMotion, Update
+from ...run import Run
+from ...tags.harmonics import Slices, slice_grid
+from ...tags.network import load_tag_network
+from .phase import PhaseTerm
+from .settings import IN_SLICES
+from .tracks import Tracks, track_slice
+
+
+def track_phase(run: Run, frame: int) -> Update:
+    return _track_slices(run)
+
+
+def _track_slices(run: Run) -> Update:
+    known, count = run.estimate.calibration, run.scans.frame_count
+    assert known.unmeasured_lps is not None
+    grid = slice_grid(known.series, known.region, known.unmeasured_lps)
+    slices = Slices(partial(_read, run), count, known.series, grid, load_tag_network(run.device))
+    found = []
+    for k, harmonics in enumerate(slices.harmonics):
+        run.report((k + 0.3) / len(slices.harmonics))
+        term = PhaseTerm(harmonics, IN_SLICES.half_precision_rad)
+        found.append(track_slice(term, IN_SLICES, slices, k))
+    tracks = Tracks(
+        np.stack([one.displacement for one in found], -1),
+        np.stack([one.confidence for one in found], -1),
+        np.mean([one.contrast for one in found], 0),
+    )
+    nodes = Grid(tracks.confidence.shape[1:], grid.affine * [term.pitch_px, term.pitch_px, 1, 1])
+    return _update(run, tracks, nodes, slices.scans, slices.untagged, grid)
+
+
+def _read(run: Run, series: int, frame: int) -> np.ndarray:
+    return run.scans.read(series, frame).cpu().numpy()
+
+
+def _update(run: Run, tracks: Tracks, nodes: Grid, scans: np.ndarray, untagged: np.ndarray, grid: Grid) -> Update:
+    """`scans` and `untagged` are (series, frames, i, j, k) on `grid`."""
+    series, is_measured = run.estimate.calibration.series, np.isfinite(untagged)
+    untagged = np.nan_to_num(untagged)
+    shared = untagged[:, 0] * is_measured[:, 0].all(0)
+    gains = (shared.sum((1, 2, 3)) + 1e-9) / (shared[0].sum() + 1e-9)
+    cine = np.tensordot(1 / gains, untagged, 1) / is_measured.sum(0).clip(1)
+    ends = np.cumsum([len(model.tags) for model in series])
+    contrast = np.array([own.mean(1) for own in np.split(tracks.contrast, ends[:-1], 1)])
+    # The mean of contrast q + recovered is the scan's mean, over the anatomy's.
+    levels = scans.sum((2, 3, 4)) / untagged[:, :1].sum((2, 3, 4)).clip(1e-9)
+    mean_tag = np.array([[np.prod([1 - tag.depth for tag in model.tags])] for model in series])
+    recovered = np.where(mean_tag < 0.05, 0, levels - contrast * levels[:, :1])
+    fading = np.stack([contrast, recovered], -1)
+    motion = PhaseMotion(
+        tracks.displacement, tracks.confidence, nodes.affine, fading, cine.astype(np.float32), grid.affine
+    )
+    return Update(phase_motion=motion)
