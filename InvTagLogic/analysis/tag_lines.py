@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -17,6 +18,7 @@ WINDOW_PERIODS = 0.5
 """The σ of the window in which a scan's tags are read."""
 LEGIBLE = 0.2
 """Of the tag's wave against all local detail. Clean lines give 0.7, a clean grid 0.5, and blood or noise about 0.1."""
+Enlarge = Callable[[np.ndarray], np.ndarray]
 
 
 class TagLines:
@@ -38,14 +40,19 @@ class TagLines:
         width_mm = np.array(self._series["psf_sigma_mm"]) + grid.spacing_mm / 2
         return max((2, 1, 0), key=lambda axis: (crossing[axis] < 0.5, round(width_mm[axis])))
 
-    def on_line(self, reference_mm: np.ndarray, grid: Grid, frame: int) -> np.ndarray:
-        """Whether tissue that began at (..., 3) lies on the middle of a dark line, drawn for the voxels of `grid`."""
-        on_line = np.zeros(reference_mm.shape[:-1], bool)
+    def on_line(self, reference_mm: np.ndarray, grid: Grid, frame: int, enlarge: Enlarge = np.asarray) -> np.ndarray:
+        """Whether tissue that began at (..., 3) lies on the middle of a dark line, drawn for the voxels of `grid`.
+
+        The phase is smooth, so the positions may be coarser than `grid`, with `enlarge` to interpolate between them.
+        """
+        in_tissue = enlarge(nearest_values(self._tissue, reference_mm)) > 0.5
+        on_line = np.zeros_like(in_tissue)
         for tag, (periods, period_mm) in zip(self._series["tags"], self._stripes(reference_mm, frame), strict=True):
             # A little over a voxel wide, so that a line in compressed tissue stays unbroken.
             voxel_mm = np.abs(tag["direction_lps"] @ grid.affine[:3, :3])[np.array(grid.shape) > 1].max()
-            on_line |= np.abs(periods % 1 - 0.5) <= min(0.6 * voxel_mm / period_mm, 0.2)
-        return on_line & nearest_values(self._tissue, reference_mm)
+            fine = enlarge(periods)
+            on_line |= np.abs(fine - np.floor(fine) - 0.5) <= min(0.6 * voxel_mm / period_mm, 0.2)
+        return on_line & in_tissue
 
     def missed_percent(self, scan: Volume, to_reference: Volume, frame: int) -> float:
         """The share of legibly tagged tissue whose tags lie over a quarter period from the fitted lines."""

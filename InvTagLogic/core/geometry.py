@@ -82,5 +82,7 @@ class Volume:
         """Linear interpolation at (..., 3) positions. Beyond the grid, the edge value holds."""
         at = self.grid.indices(np.asarray(positions_mm, float).reshape(-1, 3)).T
         parts = np.moveaxis(self.voxels.reshape(*self.grid.shape, -1), -1, 0)
+        if self.grid.shape[2] == 1:  # the same values in half the time
+            at, parts = at[:2], parts[..., 0]
         values = np.stack([ndimage.map_coordinates(p, at, np.float64, order=1, mode="nearest") for p in parts], -1)
         return values.reshape(np.shape(positions_mm)[:-1] + self.voxels.shape[3:])

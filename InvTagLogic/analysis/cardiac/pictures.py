@@ -9,7 +9,7 @@ import numpy as np
 from PIL import Image, ImageDraw
 
 from ...core.geometry import Grid, Volume
-from ..tissue import in_view
+from ..resampling import picture_of
 from .bullseye import FULL_SCALE_PERCENT, STRAIN_COLOURS
 from .curves import smoothed
 from .numbers import Heart
@@ -46,16 +46,7 @@ class HeartView:
 
     def cine(self, frame: int) -> np.ndarray:
         """(rows, columns) from 0 to 1. Each frame has its own white, since the signal falls through the beat."""
-        volume = self.section.plane.result.cine[frame]
-        if volume.grid.shape[2] == 1:  # Pillow is much faster, and counts from the corners of pixels
-            to_scan = np.linalg.inv(volume.grid.affine) @ self.grid.affine
-            matrix = np.column_stack([to_scan[:2, :2], to_scan[:2, 3] + 0.5 - to_scan[:2, :2].sum(1) / 2])
-            scan = Image.fromarray(np.nan_to_num(volume.voxels[:, :, 0].T).astype(np.float32))
-            size, affine = (self.pixels, self.pixels), Image.Transform.AFFINE
-            values = np.asarray(scan.transform(size, affine, matrix.ravel().tolist(), Image.Resampling.BICUBIC))
-        else:
-            positions_mm = self.grid.all_positions()[:, :, 0]
-            values = (np.nan_to_num(volume.sample(positions_mm)) * in_view(volume.grid, positions_mm)).T
+        values = picture_of(self.section.plane.result.cine[frame], self.grid).T
         return np.clip(values / max(np.percentile(values[::3, ::3], 95), 1e-30) * 0.85, 0, 1)
 
     def borders(self, frame: int) -> np.ndarray:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from base64 import b64encode
 from dataclasses import dataclass
+from functools import cache
 from io import BytesIO
 from typing import Any
 
@@ -11,7 +12,8 @@ import numpy as np
 from matplotlib import colormaps
 from PIL import Image
 
-LEVELS = 255
+LEVELS = 63
+"""Of a map: finer steps do not show, and pack badly."""
 LINE_COLOUR = (255, 196, 0)
 
 
@@ -21,13 +23,18 @@ def data_uri(content: bytes, kind: str) -> str:
 
 def grey(values: np.ndarray, white: float) -> str:
     levels = np.clip(np.nan_to_num(values) * (255 / max(white, 1e-30)), 0, 255).astype(np.uint8)
-    return _encoded(Image.fromarray(levels), "jpeg", quality=88)
+    return _encoded(Image.fromarray(levels), "jpeg", quality=85)
+
+
+def enlarged(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """By linear interpolation, over the same area."""
+    return np.asarray(Image.fromarray(values.astype(np.float32)).resize(shape[1::-1], Image.Resampling.BILINEAR))
 
 
 def lines(mask: np.ndarray) -> str:
     image = Image.fromarray(mask.astype(np.uint8))
     image.putpalette([0, 0, 0, *LINE_COLOUR])
-    return _encoded(image, "png", transparency=0)
+    return _encoded(image, "png", transparency=0, compress_level=3)
 
 
 def arrows(tips_mm: np.ndarray, lengths_mm: np.ndarray, size_mm: np.ndarray) -> str:
@@ -53,18 +60,20 @@ class ColourScale:
 
     @property
     def css(self) -> str:
-        stops = ",".join(f"rgb({r},{g},{b})" for r, g, b in self._palette(13))
+        stops = ",".join(f"rgb({r},{g},{b})" for r, g, b in _palette(self.colormap, 13))
         return f"linear-gradient(to right,{stops})"
 
     def paint(self, values: np.ndarray, mask: np.ndarray) -> str:
         """Clear outside the mask."""
         share = np.clip(np.nan_to_num((values - self.low) / (self.high - self.low)), 0, 1)
         image = Image.fromarray(((1 + np.rint(share * (LEVELS - 1))) * mask).astype(np.uint8))
-        image.putpalette([0, 0, 0, *self._palette(LEVELS).ravel()])
+        image.putpalette([0, 0, 0, *_palette(self.colormap, LEVELS).ravel().tolist()])
         return _encoded(image, "png", transparency=0, compress_level=3)
 
-    def _palette(self, count: int) -> np.ndarray:
-        return colormaps[self.colormap](np.linspace(0, 1, count), bytes=True)[:, :3]
+
+@cache
+def _palette(colormap: str, count: int) -> np.ndarray:
+    return colormaps[colormap](np.linspace(0, 1, count), bytes=True)[:, :3]
 
 
 def _encoded(image: Image.Image, kind: str, **options: Any) -> str:

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections import defaultdict
 from dataclasses import dataclass
+from functools import cache, partial
 
 import numpy as np
 
 from ...core.geometry import Grid, Volume
 from ...core.study import Series, Study
+from ..resampling import picture_of
 from ..strain_maps import StrainMaps, round_up
 from ..tag_lines import TagLines
 from ..tissue import nearest_values
@@ -19,6 +21,8 @@ from .planes import Plane
 PIXELS = 256
 PIXELS_PER_TAG = 10
 ARROWS_ACROSS = 14
+LEAST_CONFIDENCE = 0.1
+"""Below it, as in blood and lung, the motion is only filled in, and is not drawn."""
 CHEAP_CINE_VOXELS = 1_000_000
 """A larger 3D cine takes too long to render whole; its slices are the anatomy's, moved."""
 UNCERTAIN_ANATOMY, UNCERTAIN_MOTION = "uncertainty/anatomy.nrrd", "uncertainty/motion_{:02}.nrrd"
@@ -36,7 +40,10 @@ class Scan:
     series: Series
     plane: Plane
     lines: TagLines
-    pixels: int
+    cine_pixels: Grid
+    motion_pixels: Grid
+    line_pixels: Grid
+    """Each covers the plane, where it really lay."""
 
 
 class Pictures:
@@ -54,8 +61,11 @@ class Pictures:
             lines = TagLines(result, n, tissue)
             plane = Plane.through(series.grid, lines.slice_axis(series.grid), centre_mm)
             periods = plane.size_mm.max() / min(tag["spacing_mm"] for tag in result.info["series"][n]["tags"])
-            pixels = int(np.clip(PIXELS_PER_TAG * periods, PIXELS, 2 * PIXELS))
-            self.scans.append(Scan(series, plane, lines, pixels))
+            fine = int(np.clip(PIXELS_PER_TAG * periods, PIXELS, 2 * PIXELS))
+            sides = min(_side(plane, result.anatomy.grid), fine), min(_side(plane, tissue.grid), fine), fine
+            self.scans.append(Scan(series, plane, lines, *(lines.aligned(plane.pixels(side)) for side in sides)))
+        self._cine_pixels = [plane.pixels(min(_side(plane, result.anatomy.grid), PIXELS)) for plane in self.planes]
+        self._positions_mm = cache(lambda pixels: pixels.all_positions()[:, :, 0])
         self._white = _brightest(result.anatomy.voxels[::3, ::3, ::3])
         self._anatomy_error = self._extra(UNCERTAIN_ANATOMY)
         self.maps = self._choose_maps()
@@ -69,7 +79,7 @@ class Pictures:
         for frame, motion in enumerate(result.to_reference):
             error = self._extra(UNCERTAIN_MOTION.format(frame))
             for plane in self.planes:
-                positions_mm, displacement, mask = self._cut(motion, plane)
+                positions_mm, displacement, mask = self._cut(motion, plane, 2)
                 longest_mm = max(longest_mm, _brightest(np.linalg.norm(displacement[mask], axis=-1)))
                 if error:
                     motion_error_mm = max(motion_error_mm, _brightest(error.sample(positions_mm[mask])))
@@ -80,6 +90,8 @@ class Pictures:
             colormap = "RdBu_r" if low < 0 < high else "inferno_r" if low < 0 else "inferno"
             scale = ColourScale(low, high, "viridis" if measures[name]["unit"] else colormap)
             maps[name] = Map(measures[name]["label"], measures[name]["unit"], scale)
+        if getattr(result, "confidence", None):
+            maps["confidence"] = Map("Confidence", "", ColourScale(0, 1, "cividis"))
         if motion_error_mm:
             maps["motion_error"] = Map("Motion uncertainty", "mm", ColourScale(0, round_up(motion_error_mm), "cividis"))
         if self._anatomy_error and (error_level := _brightest(self._anatomy_error.voxels[::3, ::3, ::3])):
@@ -90,37 +102,50 @@ class Pictures:
         result, motion = self._result, self._result.to_reference[frame]
         is_cheap = self._strain.flat_axis is not None or result.anatomy.voxels.size <= CHEAP_CINE_VOXELS
         cine = result.cine[frame] if is_cheap else None
+        confidence = result.confidence[frame] if "confidence" in self.maps else None
 
-        def draw_cine(key: str, pixels: Grid) -> np.ndarray:
-            positions_mm = pixels.all_positions()[:, :, 0]
-            reference_mm = positions_mm + motion.sample(positions_mm)
-            values = cine.sample(positions_mm) if cine else result.anatomy.sample(reference_mm)
+        def draw_cine(key: str, pixels: Grid) -> None:
+            at_mm = self._positions_mm(pixels)
+            values = picture_of(cine, pixels) if cine else result.anatomy.sample(at_mm + motion.sample(at_mm))
             self.frames[key].append(images.grey(values, self._white))
-            return reference_mm
 
         for n, scan in enumerate(self.scans):
             acquired = np.abs(scan.series.frames[frame][tuple(scan.plane.indices)])
-            self.frames[f"scan/{n}"].append(images.grey(acquired, _brightest(acquired)))
-            pixels = scan.lines.aligned(scan.plane.pixels(scan.pixels))
-            reference_mm = draw_cine(f"untagged/{n}", pixels)
-            self.frames[f"lines/{n}"].append(images.lines(scan.lines.on_line(reference_mm, pixels, frame)))
+            self.frames[f"scan/{n}"].append(images.grey(acquired, _brightest(acquired[::2, ::2])))
+            draw_cine(f"untagged/{n}", scan.cine_pixels)
+            at_mm, enlarge = (
+                self._positions_mm(scan.motion_pixels),
+                partial(images.enlarged, shape=scan.line_pixels.shape),
+            )
+            on_line = scan.lines.on_line(at_mm + motion.sample(at_mm), scan.line_pixels, frame, enlarge)
+            if confidence:
+                on_line &= enlarge(picture_of(confidence, scan.motion_pixels)) > LEAST_CONFIDENCE
+            self.frames[f"lines/{n}"].append(images.lines(on_line))
         motion_error = self._extra(UNCERTAIN_MOTION.format(frame))
-        for n, plane in enumerate(self.planes):
-            draw_cine(f"cine/{n}", plane.pixels(min(PIXELS, 2 * max(plane.grid.shape))))
-            self._draw_maps(frame, n, motion, motion_error)
+        for n, pixels in enumerate(self._cine_pixels):
+            draw_cine(f"cine/{n}", pixels)
+            self._draw_maps(frame, n, motion, motion_error, confidence)
 
-    def _draw_maps(self, frame: int, n: int, motion: Volume, motion_error: Volume | None) -> None:
+    def _draw_maps(
+        self, frame: int, n: int, motion: Volume, motion_error: Volume | None, confidence: Volume | None
+    ) -> None:
         plane = self.planes[n]
         positions_mm, displacement, mask = self._cut(motion, plane)
-        deformation = self._strain.at(frame, motion, plane.indices.reshape(3, -1))
-        values = {name: deformation.measure(name).reshape(mask.shape) for name in self._strain.measures}
+        if confidence:
+            followed = picture_of(confidence, plane.grid)
+            self.frames[f"confidence/{n}"].append(self.maps["confidence"].scale.paint(followed, mask))
+            mask = mask & (followed > LEAST_CONFIDENCE)
+        deformation = self._strain.at(frame, motion, plane.indices[:, mask])
+        values = {name: np.zeros(mask.shape, np.float32) for name in self.maps if name != "confidence"}
+        for name in self._strain.measures:
+            values[name][mask] = deformation.measure(name)
         values["displacement"] = np.linalg.norm(displacement, axis=-1)
         if motion_error:
             values["motion_error"] = motion_error.sample(positions_mm)
         if self._anatomy_error:
             values["anatomy_error"] = self._anatomy_error.sample(positions_mm + displacement)
-        for name, shown in self.maps.items():
-            self.frames[f"{name}/{n}"].append(shown.scale.paint(values.get(name, np.zeros(mask.shape)), mask))
+        for name, image in values.items():
+            self.frames[f"{name}/{n}"].append(self.maps[name].scale.paint(image, mask))
 
         step = max(1, round(max(mask.shape) / ARROWS_ACROSS))
         rows, columns = (step * index + step // 2 for index in np.nonzero(mask[step // 2 :: step, step // 2 :: step]))
@@ -128,14 +153,20 @@ class Pictures:
         lengths_mm = -displacement[rows, columns] @ (plane.grid.axes[:, 1] + 1j * plane.grid.axes[:, 0])
         self.frames[f"arrows/{n}"].append(images.arrows(tips_mm, lengths_mm, plane.size_mm))
 
-    def _cut(self, motion: Volume, plane: Plane) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _cut(self, motion: Volume, plane: Plane, step: int = 1) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Positions, displacement to frame 0, and tissue."""
-        positions_mm, displacement = plane.grid.all_positions()[:, :, 0], motion.voxels[tuple(plane.indices)]
+        positions_mm = self._positions_mm(plane.grid)[::step, ::step]
+        displacement = motion.voxels[tuple(plane.indices[:, ::step, ::step])]
         return positions_mm, displacement, nearest_values(self._strain.tissue, positions_mm + displacement)
 
     def _extra(self, name: str) -> Volume | None:
         extra = self._result.extras[name]() if name in self._result.extras else None
         return extra if isinstance(extra, Volume) else None
+
+
+def _side(plane: Plane, source: Grid) -> int:
+    """As many pixels along the plane's longer side as keep the detail of `source`. The browser enlarges them."""
+    return max(round(plane.size_mm.max() / source.spacing_mm.min()), PIXELS // 2)
 
 
 def _brightest(values: np.ndarray) -> float:

@@ -29,6 +29,7 @@ def render(template: str, **values: Any) -> str:
     environment = Environment(
         loader=FileSystemLoader(Path(__file__).with_name("templates")),
         autoescape=True,
+        optimized=False,  # each template is filled once, so compiling it is most of the cost
         undefined=StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
