@@ -103,7 +103,7 @@ def reconstruct(
 
 def device_needs(preset: Preset, is_slices: bool, is_medforj: bool = False) -> list[str]:
     """The groups of `hardware.probe.TRIALS` that such a run uses."""
-    needs = ["gradients"] if preset.is_paper else ["fourier"]
+    needs = ["volumes", "gradients"] if preset.is_paper else ["fourier", "slices" if is_slices else "volumes"]
     return [*needs, *["medforj"] * is_medforj]
 
 

@@ -50,6 +50,16 @@ def _convolution_3d(x: Tensor) -> Tensor:
     return F.silu(F.conv3d(padded, x[None, None, :3, :3, :3])).relu()
 
 
+def _convolution_2d(x: Tensor) -> Tensor:
+    padded, kernel = F.pad(x[None], (1,) * 4).contiguous(memory_format=torch.channels_last), x[None, :, :2, :2]
+    return F.conv_transpose2d(F.conv2d(padded, kernel, stride=2).relu(), kernel, stride=2)
+
+
+def _filtering(x: Tensor) -> Tensor:
+    passed = torch.fft.ifft2(torch.fft.fft2(x) * (x + torch.fft.fftfreq(4, device=x.device)))
+    return torch.stack([passed.real, passed.imag, passed.abs()])
+
+
 def _resampling(x: Tensor) -> Tensor:
     return F.grid_sample(x[None], x[None, :, :, :2], padding_mode="border", align_corners=True)
 
@@ -67,9 +77,10 @@ TRIALS: dict[str, dict[str, Trial]] = {
         "elementary functions": lambda x: (
             x.sin() + x.cos().exp() + x.log1p().sqrt() + x.tanh().expm1() + x.atan2(1 - x)
         ),
-        "3D convolution": _convolution_3d,
         "resampling": _resampling,
     },
+    "volumes": {"3D convolution": _convolution_3d},
+    "slices": {"2D convolution": _convolution_2d, "band-pass filtering": _filtering},
     "fourier": {
         "Fourier transform": lambda x: torch.view_as_real(torch.fft.fftn(x)) + torch.fft.fftn(x).abs()[..., None],
         "cross product": lambda x: torch.linalg.cross(x[..., :3], x[..., 1:].square()),

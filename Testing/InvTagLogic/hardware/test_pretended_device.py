@@ -3,6 +3,7 @@
 import copy
 from dataclasses import replace
 from functools import partial
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -20,6 +21,7 @@ from InvTagLogic.priors import medforj_network
 from InvTagLogic.priors.medforj import MedForjPrior
 from InvTagLogic.priors.medforj_network import build_network
 from InvTagLogic.solver import loop
+from InvTagLogic.solver.blur import marginal_likelihood
 from InvTagLogic.solver.presets import PRESETS
 
 from .pretended import MPS, lacking_on_mps, pretended_mps
@@ -60,6 +62,13 @@ def assert_probed(operations, needs):
     assert not kernels(operations) - kernels(probed.operations), "Add these to hardware/probe.py."
 
 
+@pytest.fixture(scope="module", autouse=True)
+def _short_solves():
+    """Each operation is slow here, and the blur's solves repeat the same few."""
+    with mock.patch.multiple(marginal_likelihood, SOLVE_STEPS=2, INFORMATION_STEPS=1):
+        yield
+
+
 @pytest.fixture(scope="module")
 def head(tmp_path_factory):
     settings = CaseSettings(size=(28, 28, 28), frames=2, tag_mm=7, motion=1, seed=1)
@@ -96,6 +105,20 @@ def test_the_other_presets_do_too(head, standard, preset):
         make_frames(result)
     assert result.info["device"] == "mps", result.info["warnings"]
     assert_probed(device.operations, device_needs(PRESETS[preset], False))
+
+
+def test_slices_do_too_and_give_what_the_cpu_gives(tmp_path):
+    study = load_study(simulate_case(tmp_path / "case", CaseSettings.of("ventricle", size=(80, 80, 16), frames=3)))
+    run = partial(reconstruct, study, overrides={"calibration_steps": 1})
+    with pretended_mps() as device:
+        result = run()
+        cine, motion = result.cine[2].voxels, result.to_reference[2].voxels
+        assert np.isfinite(result.anatomy.voxels).all() and np.isfinite(result.confidence[2].voxels).all()
+    assert result.info["device"] == "mps", result.info["warnings"]
+    assert_probed(device.operations, device_needs(PRESETS["standard"], True))
+    on_cpu = run(device="cpu")
+    assert np.abs(on_cpu.cine[2].voxels - cine).max() < 0.01 * cine.max()
+    assert np.abs(on_cpu.to_reference[2].voxels - motion).max() < 0.05
 
 
 def test_medforj_does_too(monkeypatch):
