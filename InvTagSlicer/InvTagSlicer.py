@@ -22,12 +22,13 @@ from InvTagSlicerLib import ROOT, ScanLoading
 
 # isort: on
 from InvTagSlicerLib.CurvesPanel import CurvesPanel
+from InvTagSlicerLib.ExamNodes import ExamNodes
 from InvTagSlicerLib.HeartPanel import HeartPanel
 from InvTagSlicerLib.InputPanel import InputPanel
 from InvTagSlicerLib.Logic import Logic
 from InvTagSlicerLib.ResultPanel import ResultPanel
 from InvTagSlicerLib.RunPanel import RunPanel
-from InvTagSlicerLib.SelfTest import trackingErrorsMm
+from InvTagSlicerLib.SelfTest import trackingErrorsMm, trueHeart
 from InvTagSlicerLib.SetupPanel import SetupPanel
 from InvTagSlicerLib.SharePanel import SharePanel
 from InvTagSlicerLib.TablePanel import TablePanel
@@ -144,7 +145,21 @@ class InvTagSlicerTest(ScriptedLoadableModuleTest):
 
     def runTest(self, **_options: Any) -> None:
         self.setUp()
+        self.test_measuresAHeart()
+        self.setUp()
         self.test_tracksTheSample()
+
+    def test_measuresAHeart(self) -> None:
+        self.delayDisplay(_("Measuring a simulated heart"))
+        logic = InvTagSlicerLogic()
+        folder = Path(slicer.app.temporaryPath, "InvTagSelfTestHeart")
+        logic.chooseFolder(ScanLoading.writeSampleHeart(folder, planes=["sa_mid"]))
+        exam = ExamNodes.of(logic.run(outputFolder=str(folder / "result"), overwrite=True))
+        self.assertTrue(exam.heart and exam.bullseye, exam.heartProblem)
+        measured, truth = (exam.heart or {})["gcs_percent"], trueHeart(folder)["gcs_percent"]
+        self.assertAlmostEqual(measured, truth, delta=3.0)
+        message = _("Passed: circumferential strain is {measured:.1f}%, and truly {truth:.1f}%")
+        self.delayDisplay(message.format(measured=measured, truth=truth))
 
     def test_tracksTheSample(self) -> None:
         self.delayDisplay(_("Reconstructing a small sample"))

@@ -1,6 +1,7 @@
-"""Reconstruct the sample and draw the tutorial's pictures: `python -m tools.slicer_pictures`."""
+"""Reconstruct the sample heart and draw the tutorial's pictures: `python -m tools.slicer_pictures`."""
 
 import tempfile
+from importlib import import_module
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,7 @@ from PIL import Image, ImageDraw, ImageFont
 from PySide6 import QtGui, QtWidgets
 
 from Testing.InvTagSlicer.harness import slice_view
-from Testing.InvTagSlicer.harness.application import add_views, load_module, use_folder
+from Testing.InvTagSlicer.harness.application import add_views, application, load_module, use_folder
 from Testing.InvTagSlicer.harness.panel import Panel, settle
 from Testing.InvTagSlicer.harness.widgets import qMRMLNodeComboBox
 
@@ -33,10 +34,12 @@ def view_picture(view: str, title: str) -> np.ndarray:
 
 
 def overlays(panel: Panel) -> Image.Image:
-    panel.logic.result.browser.SetSelectedItemNumber(3)
+    exam = panel.logic.exam
+    panel.choose("resultSelector", next(plane.node for plane in exam.planes if "sa_mid" in plane.node.GetName()))
+    panel.logic.result.browser.SetSelectedItemNumber(exam.heart["end_systole_frame"])
     panel.click("tagLinesCheckBox")
     pictures = [view_picture("Red", "Tagged scan with fitted tag lines")]
-    for label in ("None", "Arrows", "Deformed grid", "Displacement", "Largest principal strain"):
+    for label in ("None", "Wall", "Arrows", "Smallest principal strain", "Confidence"):
         panel.choose("overlayBox", label)
         pictures.append(view_picture("Yellow", "Cine" if label == "None" else label))
     return Image.fromarray(np.vstack([np.hstack(pictures[:3]), np.hstack(pictures[3:])]))
@@ -56,6 +59,10 @@ def main() -> None:
         Image.fromarray(slice_view.draw("Red")).convert("L").resize((160, 160)).save(
             ROOT / "Resources/Icons/TaggedHead.png"
         )
+        slicer.mrmlScene.Clear()
+        application._database._import(import_module("InvTagSlicerLib.ScanLoading").writeSampleHeart(Path(folder, "a")))
+        panel.widget.enter()
+        panel.choose("studyBox", panel.control("studyBox").itemText(1))
         before = panel_picture(panel)
         panel.click("applyButton")
         panel.finish()

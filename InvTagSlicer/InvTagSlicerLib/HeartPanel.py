@@ -11,7 +11,7 @@ from .ExamNodes import ExamNodes
 from .Panel import Panel, pixmapOf
 from .Summary import heartHtml
 
-_BULLSEYE_PIXELS = 420
+_BULLSEYE_PIXELS = 360
 
 
 class HeartPanel(Panel):

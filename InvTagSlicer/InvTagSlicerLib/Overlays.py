@@ -15,6 +15,7 @@ from slicer.i18n import tr as _
 from InvTagLogic.core.errors import InputError
 from InvTagLogic.core.geometry import Grid, Volume
 from InvTagLogic.core.lazy import LazySequence
+from InvTagLogic.io.result_layout import CONFIDENCE
 
 from .Conversions import gridOf, transformNode, volumeNode
 from .ResultNodes import OUTPUT, ResultNodes
@@ -37,7 +38,7 @@ def overlayLabels(nodes: ResultNodes) -> dict[str, str]:
     """The overlays that this result has, by name."""
     labels = {"none": _("None"), "arrows": _("Arrows"), "grid": _("Deformed grid"), "displacement": _("Displacement")}
     labels |= {name: measure["label"] for name, measure in nodes.info.get("strain", {}).get("measures", {}).items()}
-    if "confidence/frame_00.nrrd" in nodes.info.get("contents", ()):
+    if CONFIDENCE.format(0) in nodes.info.get("contents", ()):
         labels["confidence"] = _("Confidence")
     if nodes.find("Wall") or (nodes.folder / WALL_FILE).is_file():
         labels["wall"] = _("Wall")
@@ -172,7 +173,7 @@ def _map(result: Result, name: str, frame: int) -> Volume:
     if name == "anatomy_uncertainty":
         return _extra(result, "uncertainty/anatomy.nrrd")
     if name == "confidence":
-        return _extra(result, f"confidence/frame_{frame:02}.nrrd")
+        return result.confidence[frame] if result.confidence else _extra(result, CONFIDENCE.format(frame))
     if name == "displacement":
         field = result.to_reference[frame]
         values = Volume(np.linalg.norm(field.voxels, axis=-1), field.grid)

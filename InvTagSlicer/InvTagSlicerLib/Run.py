@@ -12,13 +12,22 @@ from typing import Any
 import slicer
 from slicer.i18n import tr as _
 
+from InvTagLogic import __version__
+from InvTagLogic.io.exam_layout import COMPLETE, is_exam, read_exam
+from InvTagLogic.io.result_layout import read_info
+
 from . import Engine, Heart, Provenance
 from .FirstLook import FirstLook
 from .Loading import Loader
-from .Parameters import Settings
+from .Parameters import NAMED_PRIORS, Settings
 from .ResultNodes import ResultNodes
 from .RunInputs import RunInput
 from .Steps import Job, RunError, Steps, inThread
+
+
+def holdsFinishedRun(folder: Path) -> bool:
+    """Any other is resumed, and keeps the planes that it has finished."""
+    return (read_exam(folder).status if is_exam(folder) else (read_info(folder) or {}).get("status")) == COMPLETE
 
 
 class Run(Job):
@@ -80,7 +89,7 @@ class Run(Job):
         settings = self.settings
         with Engine.scratchFolder() as scratch:
             inputs, identity = yield from self._input.arguments(scratch)
-            key = hashlib.sha256(json.dumps(options).encode() + identity).hexdigest()
+            key = hashlib.sha256(json.dumps([__version__, *options]).encode() + identity).hexdigest()
             ownFolder = Path(slicer.app.defaultScenePath, "InvTag", f"result-{key[:12]}")
             self.folder = folder = Path(settings.outputFolder or ownFolder).expanduser().absolute()
             if settings.startFolder:
@@ -90,7 +99,11 @@ class Run(Job):
             if overwrite and settings.outputFolder:
                 Provenance.setForeignWallsAside(folder, self._input.studyUID)
             arguments = ["reconstruct", "--progress=json", f"--device={settings.device}", *options, *inputs]
-            arguments += ["--out", str(folder)] + ["--overwrite"] * (overwrite or not settings.outputFolder)
+            # A folder of our own naming holds the same run, if anything. Only files that it names may have changed.
+            namesFiles = bool(settings.startFolder) or settings.prior not in NAMED_PRIORS
+            keepsPlanes = is_exam(folder) and not (namesFiles and holdsFinishedRun(folder))
+            replaces = overwrite or not (settings.outputFolder or keepsPlanes)
+            arguments += ["--out", str(folder)] + ["--overwrite"] * replaces
             loader = Loader(folder, self._input, self._onFirstResult)
             try:
                 exitCode = yield from self._follow(arguments, scratch, loader)

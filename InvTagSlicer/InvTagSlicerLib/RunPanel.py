@@ -10,14 +10,12 @@ import qt
 import slicer
 from slicer.i18n import tr as _
 
-from InvTagLogic.io.exam_layout import is_exam
-from InvTagLogic.io.result_layout import read_info
 from InvTagLogic.solver.presets import PRESETS
 
 from .Panel import Panel, showChoices
 from .Parameters import NAMED_PRIORS
 from .ResultNodes import ResultNodes
-from .Run import Run
+from .Run import Run, holdsFinishedRun
 
 _MOST_WARNINGS = 4
 
@@ -127,8 +125,7 @@ class RunPanel(Panel):
             if not slicer.util.confirmOkCancelDisplay(question, textFormat=qt.Qt.PlainText):
                 return
         folder = self.logic.settings.outputFolder
-        path = Path(folder).expanduser()
-        overwrite = bool(folder) and (is_exam(path) or (read_info(path) or {}).get("status") == "complete")
+        overwrite = bool(folder) and holdsFinishedRun(Path(folder).expanduser())
         question = _("{folder} already holds a result. Replace it when the new one is finished?").format(folder=folder)
         if overwrite and not slicer.util.confirmOkCancelDisplay(question, textFormat=qt.Qt.PlainText):
             return

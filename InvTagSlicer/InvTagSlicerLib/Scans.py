@@ -165,12 +165,13 @@ def _refuseRepeats(table: InputTable) -> None:
 def areOtherSlices(one: Scan, other: Scan, mayCross: bool = True) -> bool:
     """Whether both are single slices and show other tissue, as the levels of a short axis do."""
     first, second = one.frames[0].grid, other.frames[0].grid
-    if first.shape[2] > 1 or second.shape[2] > 1:
+    if 1 not in first.shape or 1 not in second.shape:
         return False
-    normal = first.axes[:, 2]
-    if abs(normal @ second.axes[:, 2]) < _PARALLEL:
+    across = first.shape.index(1)
+    normal = first.axes[:, across]
+    if abs(normal @ second.axes[:, second.shape.index(1)]) < _PARALLEL:
         return not mayCross
-    thicknessMm = max(one.sliceThicknessMm or _USUAL_THICKNESS_MM, first.spacing_mm[2])
+    thicknessMm = max(one.sliceThicknessMm or _USUAL_THICKNESS_MM, first.spacing_mm[across])
     return bool(abs(normal @ (second.centre_mm - first.centre_mm)) > thicknessMm / 2)
 
 

@@ -47,8 +47,9 @@ class SeriesList(Panel):
         if found is None or source is None:
             self._listed = None, False
             return
-        tagged = [s for s in found.exam.series if s.planes or s.tags in ("grid", "lines") or s.key in source.use]
-        others = [series for series in found.exam.series if series not in tagged]
+        inOrder = sorted(found.exam.series, key=lambda series: series.number or 0)
+        tagged = [s for s in inOrder if s.planes or s.tags in ("grid", "lines") or s.key in source.use]
+        others = [series for series in inOrder if series not in tagged]
         ui.allSeriesCheckBox.text = _("Show the series that were left out ({count})").format(count=len(others))
         ui.allSeriesCheckBox.visible = bool(tagged and others)
         showsAll = ui.allSeriesCheckBox.checked or not tagged

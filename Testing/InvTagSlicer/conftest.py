@@ -16,8 +16,11 @@ from .harness.application import User, add_views, application, load_module, use_
 from .harness.panel import Panel, settle
 
 # Slicer says this on reading any scene with an oblique view, or with markups in a sequence; and when a node gets the
-# address of one in the hierarchy of an earlier test, which Python has not collected yet.
-_SLICERS_NOISE = re.compile("invalid orientation preset name: Reformat|GetUnitNode failed|DataNodeCache incons")
+# address of one in the hierarchy of an earlier test, which Python has not collected yet. slicer-core also lacks the
+# colour tables that Slicer keeps as files.
+_SLICERS_NOISE = re.compile(
+    "invalid orientation preset name: Reformat|GetUnitNode failed|DataNodeCache incons|GenericColors.txt"
+)
 
 add_views()
 module = load_module(Path(__file__).parents[2] / "InvTagSlicer")

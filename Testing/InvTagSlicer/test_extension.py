@@ -69,7 +69,7 @@ def test_the_self_test_passes_from_that_layout_in_a_fresh_slicer_with_a_useless_
     monkeypatch.delenv("PYTHONPATH", raising=False)
     modules = built / "lib/qt-scripted-modules"
     said = run(sys.executable, "-m", "harness.fresh_slicer", modules, tmp_path / "検査", cwd=Path(__file__).parent)
-    assert "Passed: the mean tracking error" in said
+    assert "Passed: the mean tracking error" in said and "Passed: circumferential strain" in said
     assert Path((tmp_path / "engine").read_text()).is_relative_to(modules)
 
 
