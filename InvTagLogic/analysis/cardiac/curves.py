@@ -35,6 +35,14 @@ def smoothed(values: np.ndarray, sigma: float, closed: bool) -> np.ndarray:
     return (once + ndimage.gaussian_filter1d(padded - once, sigma, 0, mode=mode))[reach : reach + len(values)]
 
 
+def low_harmonics(values: np.ndarray, highest: int, weights: np.ndarray | None = None) -> np.ndarray:
+    """The Fourier series of a closed curve, up to a harmonic, by weighted least squares."""
+    angles = np.outer(np.linspace(0, 2 * np.pi, len(values), endpoint=False), np.arange(highest + 1))
+    basis = np.hstack([np.cos(angles), np.sin(angles[:, 1:])])
+    weighted = basis.T * (1 if weights is None else weights)
+    return basis @ np.linalg.solve(weighted @ basis, weighted @ values)
+
+
 def longest_run(flags: np.ndarray) -> np.ndarray:
     """The indices, in order, of the longest run of True around a circle."""
     order = np.roll(np.arange(len(flags)), -int(flags.argmin()))

@@ -15,7 +15,7 @@ from ..tissue import in_view
 from .crossing import stray_planes
 from .finder.walls import find_walls
 from .numbers import Heart
-from .planes import HeartPlane, confidence_of, folder_of, open_planes
+from .planes import HeartPlane, folder_of, open_planes
 from .sections import measure_sections
 from .wall_file import WALL_FILE, read_wall, wall_of, write_wall
 
@@ -88,7 +88,9 @@ def is_worth_measuring(plane: HeartPlane) -> bool:
 def _why_left_out(plane: HeartPlane, others_have_walls: bool) -> str | None:
     if plane.source:
         return f"The wall of {plane.name} is empty, so that plane is left out."
-    if not confidence_of(plane.result):
+    if not plane.result.confidence and unmeasured_axis(plane.result) is None:
+        return "In a volume the wall is not found: draw it in short-axis slices, and give it with --wall."
+    if not plane.result.confidence:
         return f"{plane.name} has no confidence maps, which finding the wall needs. Draw it, or reconstruct again."
     return f"No left ventricle was found in {plane.name}, so that plane is left out." if others_have_walls else None
 

@@ -17,6 +17,8 @@ from .segments import SEGMENTS
 GLOBAL_STRAINS = {"gcs_percent": CIRCUMFERENTIAL, "gls_percent": LONGITUDINAL, "grs_percent": RADIAL}
 GLOBAL_FIELDS = (*GLOBAL_STRAINS, "twist_deg", "torsion_deg_per_cm")
 LEAST_CONFIDENCE = {GOOD: 0.5, DOUBTFUL: 0.25, BAD: -np.inf}
+TORN_PERCENT = 25.0
+"""No muscle lengthens so much along the wall. Tracking does, where it slips to the next tag."""
 EARLY_DIASTOLE_MS = 300.0
 """After end-systole. Any later peak of the strain rate is the atrium's."""
 
@@ -27,7 +29,12 @@ def segment_verdicts(sections: Sequence[Section], aha: int = 0) -> list[str]:
     each = [one.mean(one.confidence, aha) for one in sections if one.confidence is not None]
     if not each:
         return [verdict_of(result.info, frame) for frame in range(len(result.cine))]
-    return [next(name for name, least in LEAST_CONFIDENCE.items() if value >= least) for value in np.mean(each, 0)]
+    longest = np.max([one.percent[one.along][:, one.spokes_of(aha)].max(1) for one in sections], 0)
+    verdicts = [next(name for name, least in LEAST_CONFIDENCE.items() if value >= least) for value in np.mean(each, 0)]
+    return [
+        DOUBTFUL if one == GOOD and percent > TORN_PERCENT else one
+        for one, percent in zip(verdicts, longest, strict=True)
+    ]
 
 
 def worst(verdicts: Sequence[str]) -> str | None:

@@ -62,10 +62,6 @@ def open_planes(folder: Path) -> list[HeartPlane]:
     ]
 
 
-def confidence_of(result: Result) -> Any:
-    return getattr(result, "confidence", None)
-
-
 def _held(result: Result) -> Result:
     """A slice is small, and its frames are needed several times."""
     if 1 not in result.anatomy.grid.shape:
@@ -73,6 +69,6 @@ def _held(result: Result) -> Result:
     held: dict[str, Any] = {
         name: LazySequence(len(frames), cache(frames.__getitem__))
         for name in ("cine", "to_reference", "from_reference", "confidence")
-        if (frames := getattr(result, name, None))
+        if (frames := getattr(result, name))
     }
     return replace(result, **held)

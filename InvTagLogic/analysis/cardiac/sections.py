@@ -15,7 +15,7 @@ from .crossing import PARALLEL
 from .curves import differences, facing, unit
 from .finder.drift import through_plane_drift_mm
 from .long_axis import LongAxisWall
-from .planes import HeartPlane, confidence_of
+from .planes import HeartPlane
 from .segments import apex_direction, axes_with, bullseye_axes, level_at, levels_of, segment_at, shows_apex, usual_axes
 from .wall import ANGLES_DEG, DEPTHS, STEP_MM, Ring, Wall
 
@@ -149,7 +149,7 @@ def _measure(
     drift_mm = np.zeros(len(result.cine)) if is_volume or not is_ring else through_plane_drift_mm(result, borders_mm)
 
     percent, rotation_deg, moved_borders, confidence = [], [], [], []
-    confidences = confidence_of(result)
+    confidences = result.confidence
     for frame, motion in enumerate(result.from_reference):
         start, edges = points + drift_mm[frame] * outwards[:, None], borders_mm + drift_mm[frame] * outwards
         heads, tails, now, edges = (at + motion.sample(at) for at in (start + halves, start - halves, start, edges))

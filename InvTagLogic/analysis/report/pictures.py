@@ -90,7 +90,7 @@ class Pictures:
             colormap = "RdBu_r" if low < 0 < high else "inferno_r" if low < 0 else "inferno"
             scale = ColourScale(low, high, "viridis" if measures[name]["unit"] else colormap)
             maps[name] = Map(measures[name]["label"], measures[name]["unit"], scale)
-        if getattr(result, "confidence", None):
+        if result.confidence:
             maps["confidence"] = Map("Confidence", "", ColourScale(0, 1, "cividis"))
         if motion_error_mm:
             maps["motion_error"] = Map("Motion uncertainty", "mm", ColourScale(0, round_up(motion_error_mm), "cividis"))
@@ -102,7 +102,7 @@ class Pictures:
         result, motion = self._result, self._result.to_reference[frame]
         is_cheap = self._strain.flat_axis is not None or result.anatomy.voxels.size <= CHEAP_CINE_VOXELS
         cine = result.cine[frame] if is_cheap else None
-        confidence = result.confidence[frame] if "confidence" in self.maps else None
+        confidence = result.confidence[frame] if result.confidence else None
 
         def draw_cine(key: str, pixels: Grid) -> None:
             at_mm = self._positions_mm(pixels)

@@ -1,13 +1,12 @@
 """The report in a real browser."""
 
-import shutil
 from io import BytesIO
 from pathlib import Path
 
 import numpy as np
 import pytest
 from PIL import Image
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
 from InvTagLogic import load_result, load_study
 from InvTagLogic.analysis import Wall, cardiac_strain, region_curves
@@ -31,35 +30,6 @@ from Testing.InvTagLogic.analysis.closed_forms import (
 )
 
 MARKUP = "</script><img src=x onerror=\"document.title='ran'\"><!--/regions-->&amp; {{ 脳 }}"
-
-
-@pytest.fixture(scope="module")
-def browser():
-    program = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
-    assert program, "The report's tests need Chromium: install what Testing/system-packages.txt lists."
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=program)
-
-
-@pytest.fixture
-def open_report(browser):
-    """Fails on any error in the page, and on any request beyond the page itself."""
-    faults, contexts = [], []
-
-    def open_page(folder, **options):
-        address = (folder / "report.html").as_uri()
-        contexts.append(browser.new_context(offline=True, **options))
-        page = contexts[-1].new_page()
-        page.on("pageerror", lambda error: faults.append(error))
-        page.on("console", lambda message: faults.append(message.text))
-        page.on("request", lambda r: r.url == address or r.url.startswith("data:") or faults.append(r.url))
-        page.goto(address)
-        return page
-
-    yield open_page
-    for context in contexts:
-        context.close()
-    assert not faults
 
 
 def seen(page, picture):

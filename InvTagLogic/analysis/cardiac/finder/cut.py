@@ -10,7 +10,6 @@ import numpy as np
 
 from ....core.geometry import Grid
 from ....core.result import Result
-from ..planes import confidence_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +60,8 @@ class Cut:
         return points + self.result.from_reference[frame].sample(self.lps(points)) @ self.axes.T
 
     def confidence(self, now: np.ndarray, frame: int) -> np.ndarray:
-        return confidence_of(self.result)[frame].sample(self.lps(now)) * self.shows(now)
+        assert self.result.confidence is not None
+        return self.result.confidence[frame].sample(self.lps(now)) * self.shows(now)
 
     def cine(self, now: np.ndarray, frame: int) -> np.ndarray:
         return np.nan_to_num(self.result.cine[frame].sample(self.lps(now)))

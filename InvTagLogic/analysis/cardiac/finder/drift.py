@@ -10,7 +10,6 @@ import numpy as np
 
 from ....core.result import Result
 from ..curves import unit
-from ..planes import confidence_of
 from .cut import Cut
 from .edges import STEP_MM, Profiles, slope
 
@@ -20,7 +19,7 @@ MOST_DRIFT_MM = 2.5
 
 def through_plane_drift_mm(result: Result, borders_mm: np.ndarray) -> np.ndarray:
     """Per frame, outwards, for a ring's (2, spokes, 3) borders. It is taken to grow with the contraction."""
-    if confidence_of(result) is None:
+    if result.confidence is None:
         return np.zeros(len(result.cine))
     grid, middle_mm = result.anatomy.grid, borders_mm.mean(0)
     axis = int(np.abs(np.linalg.svd(middle_mm - middle_mm.mean(0))[2][2] @ grid.axes).argmax())

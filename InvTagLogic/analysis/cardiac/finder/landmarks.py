@@ -13,7 +13,7 @@ BESIDE_WALL_MM = np.arange(3.0, 13.0)
 SEPTUM_DEG = (50.0, 220.0)
 HALF_SEPTUM_DEG = (50.0, 70.0)
 """The AHA model has 60. Blood in the right ventricle's corners is often too thin to see, or reaches further."""
-LONGEST = 1.5
+LONGEST = 1.4
 """A ventricle's length, over its outer width. It ends the wall where the atrium's looks the same."""
 WALL_MM = 9.0
 

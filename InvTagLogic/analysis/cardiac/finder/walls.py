@@ -16,7 +16,7 @@ from ...strain import unmeasured_axis
 from ..crossing import cavity_points_mm, encloses_any, stray_planes
 from ..curves import unit
 from ..long_axis import LongAxisWall
-from ..planes import HeartPlane, confidence_of
+from ..planes import HeartPlane
 from ..segments import apex_direction
 from ..wall import Wall
 from ..wall_file import centre_of, insertion_dot
@@ -52,7 +52,7 @@ class Outline:
 
 def find_walls(planes: Sequence[HeartPlane]) -> None:
     """Each plane is searched by itself, and then again where the walls of the others say that its cavity is."""
-    searched = [plane for plane in planes if plane.source is None and confidence_of(plane.result)]
+    searched = [plane for plane in planes if plane.source is None and plane.result.confidence]
     outlines = {plane: _outlines(plane.result, plane.expected_view) for plane in searched}
     for plane in searched:
         _take(outlines[plane], plane)
