@@ -73,7 +73,7 @@ def exam(panel: Panel, dicom: Path) -> Actions:
     yield "Correct the wall", lambda: panel.click("editWallButton")
     yield "Measure again", lambda: panel.click("measureButton")
     yield "Save movie", lambda: panel.click("movieButton", panel.logic.exam.folder / "movie.gif")
-    yield "Export DICOM", lambda: panel.click("dicomButton", panel.logic.exam.folder)
+    yield "Export DICOM", lambda: panel.click("dicomButton", panel.logic.exam.folder.parent)
 
 
 def write_head(folder: Path) -> None:

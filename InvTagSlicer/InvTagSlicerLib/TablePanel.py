@@ -23,7 +23,7 @@ class TablePanel(Panel):
     def setup(self) -> None:
         ui = self.ui
         self._selectors: dict[tuple[int, int], slicer.qMRMLNodeComboBox] = {}
-        self._wasEmpty = True
+        self._inUse = ""
         ui.inputTable.horizontalHeader().setSectionResizeMode(qt.QHeaderView.Stretch)
         ui.inputTable.connect("itemSelectionChanged()", self._updateButtons)
         for button, handler in (
@@ -52,9 +52,10 @@ class TablePanel(Panel):
         rowHeight = widget.verticalHeader().defaultSectionSize
         widget.horizontalHeader().setFixedHeight(rowHeight)
         widget.setFixedHeight(rowHeight * (1 + min(rows, _MOST_ROWS_IN_VIEW)) + 2 * widget.frameWidth)
-        if table.isEmpty != self._wasEmpty and (self._wasEmpty or self.logic.inputs.source):
-            self.ui.tableSection.collapsed = table.isEmpty
-        self._wasEmpty = table.isEmpty
+        inUse = "files" if self.logic.inputs.source else "" if table.isEmpty else "table"
+        if inUse not in ("", self._inUse):
+            self.ui.tableSection.collapsed = inUse == "files"
+        self._inUse = inUse
         self._updateButtons()
 
     def _selector(self, row: int, series: int) -> slicer.qMRMLNodeComboBox:
