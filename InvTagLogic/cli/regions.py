@@ -18,7 +18,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from ..analysis.labels import read_regions
     from ..analysis.regions import region_curves
-    from ..analysis.report.page import add_regions
     from ..analysis.tables import write_csv
     from ..io.result_folder import load_result
 
@@ -32,5 +31,7 @@ def run(args: argparse.Namespace) -> int:
         print(f"warning: the region {name!r} holds no tissue, so its cells are empty.", file=sys.stderr)
     warn_of_verdicts(result.info)
     print(f"Wrote {args.out}")
+    from ..analysis.report.page import add_regions  # slow to import, which a refusal should not wait for
+
     add_to_report(args, lambda report: add_regions(report, rows))
     return 0
