@@ -89,7 +89,7 @@ def _why_left_out(plane: HeartPlane, others_have_walls: bool) -> str | None:
     if plane.source:
         return f"The wall of {plane.name} is empty, so that plane is left out."
     if not plane.result.confidence and unmeasured_axis(plane.result) is None:
-        return "In a volume the wall is not found: draw it in short-axis slices, and give it with --wall."
+        return "This volume has no confidence maps, which finding the wall needs. A wall can be given with --wall."
     if not plane.result.confidence:
         return f"{plane.name} has no confidence maps, which finding the wall needs. Draw it, or reconstruct again."
     return f"No left ventricle was found in {plane.name}, so that plane is left out." if others_have_walls else None
