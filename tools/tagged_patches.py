@@ -100,7 +100,7 @@ def _shape(rng: Random) -> np.ndarray:
 
 
 def _layers(rng: Random, period: float, textures: list[np.ndarray]) -> list[Layer]:
-    is_early = rng.random() < 0.15
+    is_early = rng.random() < 0.25
     contrast = rng.uniform(0.75, 1) if is_early else _between(rng, 0.07, 0.85)
     strain = rng.uniform(0, 0.2) if is_early else rng.uniform(0, 1.2)
 
@@ -144,7 +144,7 @@ def _profile(rng: Random) -> tuple[float, float]:
     """Depth and exponent of 1 - 2 depth sin²(θ/2)^exponent. A depth of 0 stands for |cos(θ/2)|^exponent, of CSPAMM."""
     if rng.random() < 0.18:
         return 0.0, rng.uniform(0.6, 1.6)
-    return (0.5 if rng.random() < 0.6 else rng.uniform(0.35, 0.72)), _between(rng, 0.9, 3.5)
+    return (0.5 if rng.random() < 0.5 else rng.uniform(0.35, 0.88)), _between(rng, 0.9, 3.5)
 
 
 def _tag(phase: np.ndarray, depth: float, exponent: float) -> np.ndarray:

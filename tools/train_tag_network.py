@@ -83,7 +83,7 @@ def train(textures: list[np.ndarray], out: Path, steps: int, rate: float, start:
         cut = (..., slice(MARGIN, -MARGIN), slice(MARGIN, -MARGIN))
         untagged_error, harmonic_error = relative_errors(network(filtered(tagged, waves)[cut]), wanted[cut])
         network.zero_grad()
-        (2 * untagged_error + harmonic_error).backward()
+        (3 * untagged_error + harmonic_error).backward()
         torch.nn.utils.clip_grad_norm_(network.parameters(), 2.0)
         now = rate * min(step / 50, 1, (steps + 1 - step) / (0.7 * steps))
         adam.param_groups[0]["lr"] = now / 12

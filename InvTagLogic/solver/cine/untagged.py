@@ -20,10 +20,10 @@ from .result import bends_of, series_info
 
 SAMPLES_PER_NODE = 1.5
 """Of the stored motion. A thickening wall bends it too sharply for linear interpolation between the nodes."""
+STEP_MM = 2.0**-9
+"""The motion is rounded to this, a hundredth of its error, which halves its files."""
 SURE_ERROR_NODES, LOST_ERROR_NODES = 0.08, 1.0
-"""The motion's RMS error at a confidence of 1 and of 0, as measured on simulated hearts."""
-CINE_ERROR_SHARE = 0.3
-"""Of the tags that were taken out, as measured on simulated slices."""
+"""The motion's RMS error at a confidence of 1 and of 0. They are rough figures, from simulated hearts."""
 
 
 def cine(run: Run, frame: int) -> Volume:
@@ -67,7 +67,7 @@ class Fields:
 
     def _in_mm(self, displacement: np.ndarray) -> Volume:
         to_lps = self.grid.affine[:3, : self._axes].astype(np.float32)
-        return Volume(np.tensordot(displacement, to_lps, (0, 1)), self.grid)
+        return Volume(np.rint(np.tensordot(displacement, to_lps / STEP_MM, (0, 1))) * STEP_MM, self.grid)
 
     def from_reference(self, frame: int) -> Volume:
         return self._in_mm(SAMPLES_PER_NODE * self._finer(self._motion.displacement[frame]))
@@ -118,4 +118,4 @@ def _anatomy_error(run: Run) -> Volume:
     edges = ndimage.gaussian_gradient_magnitude(anatomy.voxels, 1.0, axes=axes)
     noise = run.estimate.calibration.series[0].noise * run.scans.scales[0]
     spread = np.sqrt(ndimage.gaussian_filter(edges**2, 1.0, axes=axes))
-    return Volume(np.hypot(noise, spread * CINE_ERROR_SHARE * 3).astype(np.float32), anatomy.grid)
+    return Volume(np.hypot(noise, spread).astype(np.float32), anatomy.grid)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import cache
 from itertools import count
 from math import gcd
 
@@ -22,7 +23,7 @@ PHASE_BINS, HARMONICS = 48, 5
 LEAST_BEND_MM = 0.2
 """Anatomy that leaks into the tags' band looks like a bend of up to this RMS."""
 ORDERS = (1, 2, 3, 4, 6)
-DEPTHS = np.linspace(0.1, 1.0, 181)
+DEPTHS = np.linspace(0.1, 1.0, 91)
 GOOD_ENOUGH = 0.012
 """The RMS misfit of a profile, as a share of its mean, that the anatomy alone can cause."""
 MOST_PROFILE_VOXELS = 3_000_000
@@ -102,7 +103,7 @@ def fit_profile(scan: Volume, tag: Tag, seed: int) -> tuple[Tag, float]:
         found = optimize.differential_evolution(
             _profile_misfit,
             [(DEPTHS[0], DEPTHS[-1]), (-1.0, np.pi + 1.0), (0.0, 0.25)],
-            (np.array([spamm_polynomial(depth, order) for depth in DEPTHS]), profile / (profile @ shares), shares),
+            (_polynomials(order), profile / (profile @ shares), shares),
             "rand1bin",
             maxiter=150,
             popsize=15,
@@ -120,6 +121,11 @@ def fit_profile(scan: Volume, tag: Tag, seed: int) -> tuple[Tag, float]:
         if least < GOOD_ENOUGH**2:
             break
     return best, blur_mm
+
+
+@cache
+def _polynomials(order: int) -> np.ndarray:
+    return np.array([spamm_polynomial(depth, order) for depth in DEPTHS])
 
 
 def _profile_misfit(

@@ -35,7 +35,12 @@ def filtered(images: Tensor, waves: Tensor) -> Tensor:
     first, second = waves[:, 0], waves[:, 1]
     centres = torch.stack([first, second, first + second, first - second, 0 * first], 1)[..., None, None]
     width = BAND_WIDTH * first.norm(dim=-1)[:, None, None, None]
-    bands = torch.exp(-((rows[:, None] - centres[:, :, 0]) ** 2 + (columns - centres[:, :, 1]) ** 2) / (2 * width**2))
+    # The floor keeps denormal numbers, which are slow, out of the transforms.
+    down, along = (
+        ((steps - centres[:, :, axis]) ** 2 / (-2 * width**2)).clamp(min=-15).exp()
+        for axis, steps in enumerate((rows[:, None], columns))
+    )
+    bands = down * along
     bands[:, :4] -= bands[:, :4, :1, :1] * bands[:, 4:]  # as in Morlet's wavelet: the mean does not pass
     bands[:, 1:4] *= (second.norm(dim=-1) > 0)[:, None, None, None]
     passed = torch.fft.ifft2(torch.fft.fft2(images)[:, None] * bands)

@@ -19,6 +19,7 @@ from ..estimate import Calibration, Update
 from ..kinds import found_kind
 from ..run import Run
 from ..scans import Scans, shared_region
+from .flow import loses_tags
 from .search import SPACING_RANGE_MM, find_tags
 
 LEAST_SPAN = 0.3
@@ -47,7 +48,8 @@ def find_series(run: Run, frame: int) -> Update:
     is_measured = np.abs(region.axes.T @ (unmeasured or np.zeros(3))) < 0.5
     node_mm = np.where(is_measured, found_kind(unmeasured).node_share, 1.0) * run.preset.node_mm
     nodes = region.covering(node_mm, run.preset.node_mm)
-    return Update(calibration=Calibration(series, region, nodes, [[] for _ in series], unmeasured))
+    flows = normal is None and loses_tags(run.scans, series[0])
+    return Update(calibration=Calibration(series, region, nodes, [[] for _ in series], unmeasured, flows))
 
 
 def tagged_series(scans: Scans, hint_mm: float | None, seed: int, index: int) -> SeriesModel:

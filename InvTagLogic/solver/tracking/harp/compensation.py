@@ -10,7 +10,7 @@ import numpy as np
 from scipy import ndimage
 
 from ....motion.lattice import box_around, deformation_gradient, inverted, sampled
-from ...tags.harmonics import Slices, demodulated, separated
+from ...tags.slices import Slices, demodulated, separated
 from .phase import PhaseTerm, smoothed, unit
 from .settings import NODES_PER_PERIOD
 
@@ -55,4 +55,4 @@ def compensate(
         )
         share = new / (new + old + 1e-20) * np.outer(ramps[0].clip(0, 1), ramps[1].clip(0, 1))
         before += share * (found - before)
-        cine += share * (ndimage.map_coordinates(untagged, began, mode="nearest").clip(0) - cine)
+        cine += (2 * share - 1).clip(0) * (ndimage.map_coordinates(untagged, began, mode="nearest").clip(0) - cine)

@@ -10,6 +10,7 @@ import numpy as np
 
 from ....optim.thin_plate import differences
 from .mechanics import Mechanics
+from .phase import carried
 from .settings import Stiffness
 
 ANY_MOTION, ANY_MOTION_FRAMES = 3e-3, 2.0
@@ -17,7 +18,9 @@ ANY_MOTION, ANY_MOTION_FRAMES = 3e-3, 2.0
 WEAKEST_MODE = 3e-4
 SLIDING_SLOPE = 0.5
 """A steeper slope is mostly sliding or a slip, and counts for no more."""
-CG_STEPS = 25
+TYPICAL = 0.75
+"""The prior is linearised at this share of the largest motion."""
+MODE_STEPS = 35
 
 
 def _scaled_gram(rows: np.ndarray) -> np.ndarray:
@@ -49,13 +52,14 @@ def fitted(
     modes, scale = vectors[:, is_kept] / root[:, None], 1 / variances[is_kept].reshape(each)
     coefficients = np.tensordot(modes.T * precision, displacement, 1)
     now, weight = np.tensordot(modes, coefficients, 1), precision.reshape(each) * presence[:, None]
+    error = np.array([carried(*pair, lasting) for pair in zip(error, displacement, strict=True)])
     prior, force = (
-        Mechanics(stiffness, lasting, now[covariance.diagonal().argmax()]),
+        Mechanics(stiffness, lasting, TYPICAL * now[covariance.diagonal().argmax()]),
         weight * (displacement - error - now),
     )
     for own, one, share in zip(force, now, precision, strict=True):
         own += share * prior.swelling_force(one)
     force = np.tensordot(modes.T, force, 1) - scale * prior.bending(coefficients)
     # These modes are nearly independent under the data too, so each is solved for by itself.
-    coefficients += prior.step(np.tensordot(modes.T**2, weight, 1), force, scale, CG_STEPS)
-    return np.tensordot(modes, coefficients, 1)
+    coefficients += prior.step(np.tensordot(modes.T**2, weight, 1), force, scale, MODE_STEPS)
+    return now + (np.tensordot(modes, coefficients, 1) - now).clip(-1, 1)  # the linearisation holds within a node

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import ndimage
 
 from ....motion.lattice import sampled
-from ...tags.harmonics import Slices
+from ...tags.slices import Slices
 from .phase import PhaseTerm
 from .settings import NODES_PER_PERIOD
 
@@ -20,8 +20,10 @@ HARMONICS = {1: [(1,), (2,)], 2: [(1, 0), (0, 1), (1, 1), (1, -1), (2, 0), (0, 2
 """Of lines and of a grid."""
 SAMPLES_PER_NODE = 2
 LEAD_PERIODS, AMPLITUDE_PERIODS, ENERGY_PERIODS = 0.2, 0.3, 0.4
-OVERRELAXATION = 1.4
+OVERRELAXATION = 1.2
 """The median takes up a part of each lead."""
+SHARED = 0.8
+"""How far the residual of the other series is taken for anatomy. The rest is their noise."""
 FAINT_ENERGY = 0.012
 """Of that of strong tags. It damps the steps of fainter ones."""
 
@@ -42,6 +44,37 @@ def _window(images: np.ndarray, periods: float) -> np.ndarray:
     return ndimage.gaussian_filter(images, periods * SAMPLES_PER_NODE * NODES_PER_PERIOD, truncate=2.5, axes=(1, 2))
 
 
+class _Fit:
+    """Of b, m and q to one series' warped frames, where its tags were printed with some `angles`."""
+
+    def __init__(self, warped: np.ndarray, weight: np.ndarray, angles: np.ndarray) -> None:
+        self._orders = np.array(HARMONICS[len(angles)], np.float32)
+        angles = np.tensordot(self._orders, angles, 1)
+        cosines, self._sines = np.cos(angles), np.sin(angles)
+        # The profile is each frame's own mean, since it changes as the tags fade.
+        profile = np.tensordot((warped - _window(warped, 0.5)) * weight, cosines, ((1, 2), (1, 2)))
+        self._profile = profile / (np.sqrt(np.square(profile).sum(1, keepdims=True) / self._orders.shape[1]) + 1e-9)
+        pattern, anatomy = np.tensordot(self._profile, cosines, 1), _median(warped)
+        energy = _window(pattern**2, AMPLITUDE_PERIODS) + 1e-6
+        for _ in range(2):
+            self._amplitude = (_window((warped - anatomy) * pattern, AMPLITUDE_PERIODS) / energy).clip(0)
+            anatomy = _median(warped - self._amplitude * pattern)
+        self.residual = warped - anatomy - self._amplitude * pattern
+
+    def leads(self, residual: np.ndarray, strong: np.ndarray) -> list[np.ndarray]:
+        """For each tag, k·(u - true u), by a Gauss-Newton step in a window. `strong` tags have that amplitude."""
+        leads = []
+        for order in self._orders.T:
+            # Anatomy is strongest at low frequencies, so each harmonic counts by its frequency squared.
+            slope, whitened = (
+                self._amplitude * np.tensordot(-self._profile * order * counts, self._sines, 1)
+                for counts in (1, np.square(self._orders).sum(1))
+            )
+            energy = _window(slope * whitened, ENERGY_PERIODS).clip(0) + FAINT_ENERGY * strong**2
+            leads.append((_window(residual * whitened, LEAD_PERIODS) / energy).clip(-1, 1) * OVERRELAXATION)
+        return leads
+
+
 class PatternTerm:
     """Of the frames after the first, at a `box` of the nodes of slice `k`."""
 
@@ -59,35 +92,15 @@ class PatternTerm:
     def errors(self, displacement: np.ndarray, presence: np.ndarray) -> np.ndarray:
         """u - true u, for (frames, axes, i, j) displacements that are within a fraction of a period already."""
         places = [self._pixels + self._term.pitch_px * sampled(one, self._nodes) for one in displacement]
-        weight, leads = sampled(presence[None], self._nodes) ** 2, []
+        weight, fits = sampled(presence[None], self._nodes) ** 2, []
         for splines, own in zip(self._splines, self._tags, strict=True):
             pairs = zip(splines, places, strict=True)
             warped = np.array([ndimage.map_coordinates(one, at, prefilter=False, mode="nearest") for one, at in pairs])
-            leads += self._leads(warped, weight, own)
+            fits.append(_Fit(warped, weight, self._angles[own]))
+        # Anatomy that is finer than the median is in the residual of every series, and a series' own tags are not.
+        total, leads = sum(fit.residual for fit in fits), []
+        for fit, own in zip(fits, self._tags, strict=True):
+            others = SHARED * (total - fit.residual) / max(len(fits) - 1, 1)
+            leads += fit.leads(fit.residual - others, self._term.levels[1:, own].mean(1)[:, None, None])
         at_nodes = np.array(leads)[..., ::SAMPLES_PER_NODE, ::SAMPLES_PER_NODE]
         return np.tensordot(np.linalg.pinv(self._term.waves), at_nodes, 1).swapaxes(0, 1)
-
-    def _leads(self, warped: np.ndarray, weight: np.ndarray, own: slice) -> list[np.ndarray]:
-        """For each tag of one series, k·(u - true u), by a Gauss-Newton step in a window."""
-        orders = np.array(HARMONICS[own.stop - own.start], np.float32)
-        angles = np.tensordot(orders, self._angles[own], 1)
-        cosines, sines = np.cos(angles), np.sin(angles)
-        # The profile is each frame's own mean, since it changes as the tags fade.
-        profile = np.tensordot((warped - _window(warped, 0.5)) * weight, cosines, ((1, 2), (1, 2)))
-        profile /= np.sqrt(np.square(profile).sum(1, keepdims=True) / orders.shape[1]) + 1e-9
-        pattern, anatomy = np.tensordot(profile, cosines, 1), _median(warped)
-        energy = _window(pattern**2, AMPLITUDE_PERIODS) + 1e-6
-        for _ in range(2):
-            amplitude = (_window((warped - anatomy) * pattern, AMPLITUDE_PERIODS) / energy).clip(0)
-            anatomy = _median(warped - amplitude * pattern)
-        residual = warped - anatomy - amplitude * pattern
-        damping, leads = FAINT_ENERGY * self._term.levels[1:, own].mean(1)[:, None, None] ** 2, []
-        for order in orders.T:
-            slope = amplitude * np.tensordot(-profile * order, sines, 1)
-            # Anatomy is strongest at low frequencies, so each harmonic counts by its frequency squared.
-            whitened = amplitude * np.tensordot(-profile * order * np.square(orders).sum(1), sines, 1)
-            lead = _window(residual * whitened, LEAD_PERIODS) / (
-                _window(slope * whitened, ENERGY_PERIODS).clip(0) + damping
-            )
-            leads.append(lead.clip(-1, 1) * OVERRELAXATION)
-        return leads

@@ -14,16 +14,26 @@ from ....motion.lattice import sampled
 from ...tags.harmonics import TISSUE_AMPLITUDE, Harmonics
 from .settings import NODES_PER_PERIOD
 
-FAINT, CLEAR = 0.05, 0.35
+FAINT, CLEAR = 0.05, 0.4
 """The amplitudes, as shares of a frame's strong tags, between which tags become present."""
-GROWTH, INFLOW = 1.3, 0.05
+GROWTH, INFLOW = 1.6, 0.15
 """By what factor and what amount a node's presence may rise in a frame. Blood does not get its tags back."""
-PRINTED_PERIODS, SURROUNDINGS_PERIODS = 0.25, 1.5
+PRINTED_PERIODS, SURROUNDINGS_PERIODS = 0.15, 1.5
 """The window in which the first frame's phase is read, and that for places where it shows no tags."""
+OWN_PERIODS, SLIDING_PERIODS = 0.2, 1.0
+"""The window of a place's own motion, and the reach of its neighbours'."""
+SLIDING_SHARE, STILL_RAD = 0.25, 0.3
+"""A place is still if its mean squared phase is under this share of theirs. The second is a phase's own error."""
 
 
 def persisting(presence: np.ndarray, before: np.ndarray) -> np.ndarray:
     return np.minimum(presence, GROWTH * before + INFLOW)
+
+
+def carried(error: np.ndarray, displacement: np.ndarray, presence: np.ndarray) -> np.ndarray:
+    """A phase tells an error in the reference frame's lengths. F = I + ∇u takes it to the frame's own."""
+    slopes = np.array([np.gradient(part) for part in displacement]).clip(-0.5, 1)
+    return error + presence * (slopes * error).sum(1)
 
 
 def smoothed(values: np.ndarray, periods: float) -> np.ndarray:
@@ -60,7 +70,15 @@ class Observation:
     @property
     def error(self) -> np.ndarray:
         """u - true u, to the nearest tag."""
-        return np.tensordot(np.linalg.pinv(self.waves), np.angle(self.phasors), 1)
+        return self.displacement_of(np.angle(self.phasors))
+
+    def displacement_of(self, phases: np.ndarray) -> np.ndarray:
+        return np.tensordot(np.linalg.pinv(self.waves), phases, 1)
+
+    @property
+    def match(self) -> np.ndarray:
+        """The cosine of the phase error where tags are clear, and 0 where there are none."""
+        return (self.phasors.real / np.maximum(abs(self.phasors), CLEAR)).mean(0)
 
     @property
     def coherence(self) -> np.ndarray:
@@ -82,11 +100,13 @@ class PhaseTerm:
         """(frames, tags): the amplitude of strong tags."""
         self.precision = 1 / (1 + (harmonics.noise / self.levels.mean(1) / half_precision_rad) ** 2)
         """Of each frame's phases, against those of a frame with no noise."""
+        self._kept = np.ones((1, *shape), np.float32)
         self.printed = self._printed_phases()
+        self._kept = self._beside_nothing_faster()[None]
 
     def _at(self, frame: int, nodes: np.ndarray) -> np.ndarray:
         found = sampled(self.harmonics.images[frame], nodes * self.pitch_px, "zeros")
-        return found / self.levels[frame].reshape(-1, *[1] * len(nodes))
+        return found * sampled(self._kept, nodes) / self.levels[frame].reshape(-1, *[1] * len(nodes))
 
     def _orders(self, frame: int) -> np.ndarray:
         return self.harmonics.orders[frame].astype(np.float32).reshape(-1, *[1] * len(self.rest))
@@ -97,6 +117,23 @@ class PhaseTerm:
         first = self._at(0, self.rest) * unit(-self._orders(0) * bends)
         around = smoothed(first, SURROUNDINGS_PERIODS) + 1e-3
         return bends + np.angle(smoothed(first, PRINTED_PERIODS) + FAINT * around / abs(around)) / self._orders(0)
+
+    def _beside_nothing_faster(self) -> np.ndarray:
+        """Zero at the places of still tissue that borders on moving tissue, such as the chest beside a heart.
+
+        The two slide along each other. With no data on one side, the other is not held back.
+        """
+        seen = [self.observe(frame, 0 * self.rest) for frame in range(self.frame_count)]
+        presence = np.array([one.presence for one in seen])
+        leads = np.array([np.square(np.angle(one.phasors)).mean(0) for one in seen])
+        tagged, moved = self.lasting(presence), self.lasting(presence * leads)
+        own, weight = smoothed(np.stack([moved, tagged]), OWN_PERIODS)
+        own /= weight + 1e-3
+        reach = 2 * round(SLIDING_PERIODS * NODES_PER_PERIOD) + 1
+        fastest = smoothed(ndimage.maximum_filter(own * (2 * weight).clip(0, 1), reach)[None], OWN_PERIODS)[0]
+        # A place that tissue only passes through may show it just when it has gone a whole period.
+        stays = (2 * self.lasting(presence > 0.2) - 1).clip(0, 1)
+        return 1 / (1 + (stays * SLIDING_SHARE * fastest / (own + STILL_RAD**2)) ** 4)
 
     def lasting(self, presence: np.ndarray) -> np.ndarray:
         """The mean of (frames, *nodes) over the frames after the first."""

@@ -28,11 +28,11 @@ class Stiffness:
 
 @dataclass(frozen=True)
 class PhaseSettings:
-    step: Stiffness = Stiffness(0.6, 0.1, 0.02, 0.003, 1e-3)
+    step: Stiffness = Stiffness(0.35, 0.3, 0.15, 0.001, 5e-4)
     """On what is new in a frame, as it is first followed."""
-    whole: Stiffness = Stiffness(0.4, 0.2, 0.005, 0.001, 1e-4)
+    whole: Stiffness = Stiffness(0.3, 0.5, 0.01, 0.0003, 1e-4)
     """On each temporal mode of all frames."""
-    fine: Stiffness = Stiffness(0.2, 0.2, 0.005, 0.001, 1e-4, 0.5)
+    fine: Stiffness = Stiffness(0.35, 0.5, 0.002, 0.0001, 3e-5, 0.3)
     """Likewise, once the tags' whole pattern is fitted."""
     rounds: int = 1
     pattern_rounds: int = 3
@@ -43,7 +43,7 @@ class PhaseSettings:
 IN_SLICES = PhaseSettings()
 IN_VOLUMES = PhaseSettings(
     step=Stiffness(0.6, 0.3, 0.02, 0.003, 1e-3, incompressibility=1.0),
-    whole=Stiffness(0.4, 0.3, 0.02, 0.001, 1e-4, incompressibility=4.0),
+    whole=Stiffness(0.25, 0.5, 0.01, 0.0001, 3e-5, incompressibility=16.0),
     rounds=3,
     pattern_rounds=0,
 )

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+from scipy import ndimage
 
 from ....motion.lattice import box_around, unfolded
-from ...tags.harmonics import Slices
+from ...tags.slices import Slices
 from .compensation import MARGIN_NODES, compensate
 from .joint import fitted
 from .pattern import PatternTerm
@@ -16,11 +17,14 @@ from .phase import PhaseTerm, persisting, smoothed
 from .sequential import Prepare, follow
 from .settings import PhaseSettings
 
-SURE_PRESENCE = 0.5
-CHANCE_ALIGNMENT, SURE_ALIGNMENT = 0.25, 0.65
-"""Of the mean cosine between the tags and where the motion puts them. Noise that is fitted reaches the first."""
-ALIGNMENT_PERIODS = 0.8
+# Each pair holds the values at which the confidence is 0 and 1.
+PRESENCE, KEPT_AMPLITUDE = (0.0, 0.6), (0.35, 0.7)
+ALIGNMENT = 0.2, 0.6
+"""The mean cosine between the tags and where the motion puts them. Noise that is fitted reaches the first."""
+ALIGNMENT_PERIODS, AMPLITUDE_PERIODS = 0.8, 0.4
 MOVING_NODES = 0.5
+"""The whole pattern is fitted around tissue that travels farther."""
+INNER_POWER = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,39 +47,60 @@ def track_slice(term: PhaseTerm, settings: PhaseSettings, slices: Slices, k: int
     moving = smoothed((lasting * (np.linalg.norm(displacement, axis=1).max(0) > MOVING_NODES))[None], 1)[0]
     box = box_around(np.array(np.nonzero(moving >= moving.max() / 5)), MARGIN_NODES, lasting.shape)
     pattern, within = PatternTerm(term, slices, k, box), displacement[1:, :, *box]
-    # The pattern adds detail but is noisier, and is not that of the first harmonic while a deep tag shows doubled.
+    taper = np.zeros_like(lasting)
+    taper[box] = 1
+    taper = (2 * ndimage.uniform_filter(taper, 2 * MARGIN_NODES - 1, mode="nearest")[box] - 1).clip(0)
+    # The pattern adds detail but is noisier, and is another one while a deep tag shows doubled.
     share = np.sqrt(term.precision / term.precision[1:].max()) * (term.harmonics.orders == 1).all(1)
     for _ in range(settings.pattern_rounds):
-        error = np.array([term.observe(n, one).error[:, *box] for n, one in enumerate(displacement) if n])
+        error, weight = (part[..., *box] for part in _observed(term, displacement, presence))
         error += share[1:, None, None, None] * (pattern.errors(within, lasting[box]) - error)
-        within[:] = fitted(within, error, presence[1:, *box], term.precision[1:], settings.fine)
+        within += taper * (fitted(within, error, weight, term.precision[1:], settings.fine) - within)
     return _judged(term, displacement, presence)
 
 
 def _by_harmonics(term: PhaseTerm, settings: PhaseSettings, prepare: Prepare) -> tuple[np.ndarray, np.ndarray]:
     displacement, presence = follow(term, settings.step, prepare)
     for _ in range(settings.rounds):
-        errors = []
-        for frame in range(1, term.frame_count):
-            seen = term.observe(frame, displacement[frame])
-            presence[frame] = persisting(seen.presence * seen.coherence, presence[frame - 1])
-            errors.append(seen.error)
-        displacement[1:] = fitted(displacement[1:], np.array(errors), presence[1:], term.precision[1:], settings.whole)
+        error, weight = _observed(term, displacement, presence)
+        displacement[1:] = fitted(displacement[1:], error, weight, term.precision[1:], settings.whole)
     return displacement, presence
+
+
+def _observed(term: PhaseTerm, displacement: np.ndarray, presence: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The error and its weight in the frames after the first. `presence` is brought up to date."""
+    errors, amplitudes = [], [presence[0]]
+    for frame in range(1, term.frame_count):
+        seen = term.observe(frame, displacement[frame])
+        presence[frame] = persisting(seen.presence * seen.coherence, presence[frame - 1])
+        errors.append(seen.error)
+        amplitudes.append(seen.amplitude)
+    # Blur carries a wall's phase beyond its edge, where it would flatten the wall's stretch.
+    amplitude = term.lasting(np.array(amplitudes))
+    inner = (amplitude / (ndimage.maximum_filter(amplitude, 3) + 1e-9)) ** INNER_POWER
+    return np.array(errors), presence[1:] * inner
 
 
 def _judged(term: PhaseTerm, displacement: np.ndarray, presence: np.ndarray) -> Tracks:
     """Confidence is the presence of tags, times how well the motion lays them on those of the reference frame."""
     lasting = term.lasting(presence)
     displacement = np.array([unfolded(one, lasting) for one in displacement])
-    confidence, amplitudes = [], []
-    for frame, one in enumerate(displacement):
-        seen, share = term.observe(frame, one), term.precision[frame] / term.precision.max()
+    confidence, amplitudes = np.empty_like(presence), np.empty_like(term.levels)
+    strongest_later = np.zeros_like(lasting)
+    for frame in reversed(range(term.frame_count)):
+        seen, share = term.observe(frame, displacement[frame]), term.precision[frame] / term.precision.max()
         # A faded frame cannot tell blood from tissue at a single node, but the other frames can.
         tagged = np.minimum(share * presence[frame] + (1 - share) * lasting, 1 if frame < 2 else 3 * lasting)
         along, whole = (smoothed(part * lasting, ALIGNMENT_PERIODS) for part in (seen.phasors.real, abs(seen.phasors)))
-        alignment = (along / (whole + 1e-9)).min(0)
-        aligned = (alignment - CHANCE_ALIGNMENT) / (SURE_ALIGNMENT - CHANCE_ALIGNMENT)
-        confidence.append((tagged / SURE_PRESENCE).clip(0, 1) * aligned.clip(0, 1))
-        amplitudes.append(term.levels[frame] * np.tensordot(seen.phasors.real, lasting**2, lasting.ndim).clip(1e-9))
-    return Tracks(displacement, np.array(confidence), np.array(amplitudes) / amplitudes[0])
+        alignment = share * (along / (whole + 1e-9)).min(0) + (1 - share) * along.sum() / (whole.sum() + 1e-9)
+        # Tags only fade. Where they come back later, the tissue is out of the slice now, or the motion has left it.
+        amplitude = smoothed(seen.amplitude[None], AMPLITUDE_PERIODS)[0] * term.levels[frame].mean()
+        strongest_later = np.maximum(strongest_later, amplitude)
+        kept = (amplitude + term.harmonics.noise / 2) / (strongest_later + 1e-9)
+        confidence[frame] = _ramp(tagged, PRESENCE) * _ramp(alignment, ALIGNMENT) * _ramp(kept, KEPT_AMPLITUDE)
+        amplitudes[frame] = term.levels[frame] * np.tensordot(seen.phasors.real, lasting**2, lasting.ndim).clip(1e-9)
+    return Tracks(displacement, confidence, amplitudes / amplitudes[0])
+
+
+def _ramp(values: np.ndarray, ends: tuple[float, float]) -> np.ndarray:
+    return ((values - ends[0]) / (ends[1] - ends[0])).clip(0, 1)

@@ -6,16 +6,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...motion.model import Iterate
-from ...physics.separable import as_tensor
-from ..estimate import Estimate, FrameMotion, Update
-from ..run import Run
-from . import steps
-from .fading import polish_fading, search_fading
-from .intensity import IntensityTerm
+from ..motion.model import Iterate
+from ..physics.separable import as_tensor
+from ..solver.estimate import Estimate, FrameMotion, Update
+from ..solver.run import Run
+from ..solver.tracking import steps
+from ..solver.tracking.fading import polish_fading, search_fading
+from ..solver.tracking.intensity import IntensityTerm
+from ..solver.tracking.tracker import Effort, Tracker
 from .slice_detail import DetailFit
 from .slice_phase import PhaseFit
-from .tracker import Effort, Tracker
 
 MOMENTUM = 0.5
 SLICE_STEP_MM, LOCKED_STEP_MM = 3.0, 6.0

@@ -1,4 +1,7 @@
-"""Functions and classes of earlier releases that now take other arguments. `moved` serves them by their old paths."""
+"""Functions and classes of earlier releases that now take other arguments, or that no run uses any more.
+
+`moved` serves them by their old paths.
+"""
 
 from __future__ import annotations
 
@@ -8,26 +11,27 @@ from types import ModuleType
 import numpy as np
 from torch import Tensor
 
-from .core.geometry import Volume
-from .core.result import Result
-from .motion.model import MotionModel
-from .optim.evolution import Bounds
-from .physics.forward import SeriesModel
-from .solver.anatomy.likelihood import DataTerm
-from .solver.anatomy.steps import anatomy_frames, likelihood_of, low_pass_mean
-from .solver.estimate import Update
-from .solver.kinds import SLICES
-from .solver.loop import outputs_of
-from .solver.paper.first_frame import FirstFrameLoss
-from .solver.paper.later_frames import LaterFrameLoss
-from .solver.paper.parameters import SharedParameters, evolution_of, psf_axes
-from .solver.run import Run
-from .solver.tags import refinement
-from .solver.tags.steps import tagged_series
-from .solver.tracking import slice_phase, slice_steps, steps
-from .solver.tracking.intensity import IntensityTerm, LowPassModel
-from .solver.tracking.tracker import motion_model_of, motion_uncertainty
-from .solver.warm_start import with_earlier_blur
+from ..core.geometry import Volume
+from ..core.result import Result
+from ..motion.model import MotionModel
+from ..optim.evolution import Bounds
+from ..physics.forward import SeriesModel
+from ..solver.anatomy.likelihood import DataTerm
+from ..solver.anatomy.steps import anatomy_frames, likelihood_of, low_pass_mean
+from ..solver.estimate import Update
+from ..solver.kinds import SLICES
+from ..solver.loop import outputs_of
+from ..solver.paper.first_frame import FirstFrameLoss
+from ..solver.paper.later_frames import LaterFrameLoss
+from ..solver.paper.parameters import SharedParameters, evolution_of, psf_axes
+from ..solver.run import Run
+from ..solver.tags import refinement
+from ..solver.tags.steps import tagged_series
+from ..solver.tracking import steps
+from ..solver.tracking.intensity import IntensityTerm, LowPassModel
+from ..solver.tracking.tracker import motion_model_of, motion_uncertainty
+from ..solver.warm_start import with_earlier_blur
+from . import slice_phase, slice_steps
 
 
 def with_tags(run: Run, index: int) -> SeriesModel:

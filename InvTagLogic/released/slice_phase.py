@@ -13,14 +13,14 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
-from ...physics.resampling import Resampler, positions_of, sample_at, splines, window
-from ...physics.separable import as_tensor
-from ...physics.tags import UNFOLDED_DEPTH, Fading
-from ..run import Run
-from ..tags.fit import masked_unwrap
-from .fading import FadingFit, FadingProblem
-from .intensity import Evidence, IntensityTerm
-from .slice_waves import COHERENCE_THRESHOLD, Reading, TaggedSlices, Waves
+from ..physics.resampling import Resampler, positions_of, sample_at, splines, window
+from ..physics.separable import as_tensor
+from ..physics.tags import UNFOLDED_DEPTH, Fading
+from ..solver.run import Run
+from ..solver.tags.fit import masked_unwrap
+from ..solver.tracking.fading import FadingFit, FadingProblem
+from ..solver.tracking.intensity import Evidence, IntensityTerm
+from ..solver.tracking.slice_waves import COHERENCE_THRESHOLD, Reading, TaggedSlices, Waves
 
 REFERENCE_PERIODS = 0.6
 OUTLIER_RAD = 1.0

@@ -10,12 +10,12 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from ...physics.resampling import window
-from ...physics.tags import Fading
-from ..run import Run
-from .fading import FadingFit
-from .intensity import Evidence, IntensityTerm
-from .slice_waves import in_plane
+from ..physics.resampling import window
+from ..physics.tags import Fading
+from ..solver.run import Run
+from ..solver.tracking.fading import FadingFit
+from ..solver.tracking.intensity import Evidence, IntensityTerm
+from ..solver.tracking.slice_waves import in_plane
 
 BROAD_MM, BROAD_SHARE = 1.5, 0.9
 TRUST = 2.5

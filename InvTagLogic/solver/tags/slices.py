@@ -1,0 +1,152 @@
+"""The harmonic and untagged images of slices, by the network."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from itertools import product
+
+import numpy as np
+import torch
+from scipy import fft, ndimage
+
+from ...core.geometry import Grid, Volume
+from ...physics.forward import SeriesModel
+from ...physics.matrices import spline_matrix
+from ...physics.separable import as_tensor
+from .harmonics import INVERTING_DEPTH, Harmonics, Read, noise_of, phases_of, resampled, visible_order, wave_of
+from .network import PERIODS_PX, TagNetwork, filtered
+from .remnants import without_remnants
+
+PADDING_PX = 8
+RIPPLE_PERIODS = 0.12
+ALIGNING_PERIODS, ALIGNING_STEPS = 0.4, 4
+
+
+def slice_grid(series: Sequence[SeriesModel], region: Grid, normal_lps: Sequence[float]) -> Grid:
+    """The first series' pixels within `region`, with the slices along axis 2. They are made square, and of a size at
+    which the network knows the tags."""
+    grid, tags = series[0].grid, [tag for model in series for tag in model.tags]
+    across = int(np.abs(np.asarray(normal_lps) @ grid.axes).argmax())
+    order = [*(axis for axis in range(3) if axis != across), across]
+    grid = Grid(tuple(grid.shape[axis] for axis in order), grid.affine[:, [*order, 3]])
+    corners = grid.indices(region.corners_mm)
+    first = np.floor(corners.min(0) + 0.1).clip(0, np.array(grid.shape) - 1)
+    shape = np.ceil(corners.max(0) - 0.1).clip(first, np.array(grid.shape) - 1) - first + 1
+    grid = Grid.from_axes(tuple(shape), grid.axes, grid.spacing_mm, grid.positions(first))
+    finest_mm = min(tag.spacing_mm / (1 + (tag.depth > INVERTING_DEPTH)) for tag in tags)
+    widest_mm = max(tag.spacing_mm for tag in tags)
+    pitch_mm = min(max(grid.spacing_mm[:2].min(), widest_mm / PERIODS_PX[1]), finest_mm / PERIODS_PX[0])
+    if np.allclose(grid.spacing_mm[:2], pitch_mm, rtol=0.05):
+        return grid
+    return grid.covering(np.array([pitch_mm, pitch_mm, grid.spacing_mm[2]]))
+
+
+def demodulated(harmonics: np.ndarray, carriers: np.ndarray, wave: np.ndarray) -> np.ndarray:
+    """Without the carriers, and without the ripple at their frequency that the network leaves."""
+    slow = harmonics * (np.cos(carriers) - 1j * np.sin(carriers))
+    return ndimage.gaussian_filter(slow, RIPPLE_PERIODS * 2 * np.pi / np.linalg.norm(wave), truncate=2.5, axes=(1, 2))
+
+
+def separated(network: TagNetwork, image: np.ndarray, waves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The untagged image of a slice, and the harmonic image of each of its one or two tags."""
+    device = next(network.parameters()).device
+    after = [fft.next_fast_len(size + 2 * PADDING_PX) - size - PADDING_PX for size in image.shape]
+    padded = as_tensor(np.pad(image, [(PADDING_PX, n) for n in after]), device)
+    with torch.no_grad():
+        found = network(filtered(padded[None], as_tensor(np.r_[waves, 0 * waves][None, :2], device)))
+    parts = found[0, :, PADDING_PX : -after[0], PADDING_PX : -after[1]].cpu().numpy()
+    return parts[0].clip(0), (parts[1::2] + 1j * parts[2::2])[: len(waves)]
+
+
+def offset_px(moving: np.ndarray, fixed: np.ndarray, sigma_px: float) -> np.ndarray:
+    """The shift that lays (n, i, j) images on others of about their brightness (Lucas and Kanade 1981)."""
+    moving, fixed = (ndimage.gaussian_filter(one, sigma_px, axes=(1, 2)) for one in (moving, fixed))
+    design = np.stack([*np.gradient(fixed, axis=(1, 2)), fixed], -1).reshape(-1, 3)
+    shift = np.zeros(2)
+    for _ in range(ALIGNING_STEPS):
+        difference = ndimage.shift(moving, (0, *shift), order=1, mode="nearest") - fixed
+        shift += np.linalg.lstsq(design.T @ design, design.T @ difference.ravel(), rcond=1e-6)[0][:2]
+    return shift.clip(-2 * sigma_px, 2 * sigma_px)
+
+
+class Slices:
+    """The series of one plane or stack on one `grid`, each split by the network."""
+
+    def __init__(
+        self, read: Read, frame_count: int, series: Sequence[SeriesModel], grid: Grid, network: TagNetwork
+    ) -> None:
+        tags, ends = [tag for model in series for tag in model.tags], np.cumsum([len(model.tags) for model in series])
+        self.grid, self.network = grid, network
+        self.tags_of_series = [slice(end - len(model.tags), end) for model, end in zip(series, ends, strict=True)]
+        self.carriers, bends = phases_of(tags, grid)
+        scans = np.array(
+            [[resampled(Volume(read(s, n), m.grid), grid) for n in range(frame_count)] for s, m in enumerate(series)]
+        )
+        self.scans = np.nan_to_num(scans)
+        """(series, frames, i, j, k)"""
+        self.untagged = np.empty_like(scans)
+        """Likewise, and NaN where nothing was measured."""
+        waves, middle = np.array([wave_of(tag, grid)[:2] for tag in tags], np.float32), grid.shape[2] // 2
+        images = np.empty((grid.shape[2], frame_count, len(tags), *grid.shape[:2]), np.complex64)
+        orders, noises = np.ones((frame_count, len(tags)), int), []
+        for s, (model, own) in enumerate(zip(series, self.tags_of_series, strict=True)):
+            for n, scan in enumerate(self.scans[s]):
+                orders[n, own] = order = visible_order(scan[..., middle], model.tags, waves[own])
+                for k in range(grid.shape[2]):
+                    self.untagged[s, n, ..., k], found = separated(network, scan[..., k], order * waves[own])
+                    images[k, n, own] = demodulated(found, order * self.carriers[own, ..., k], order * waves[own][0])
+            turn = np.pi / 2 / len(model.tags)
+            between = np.array([[np.cos(turn), -np.sin(turn)], [np.sin(turn), np.cos(turn)]]) @ waves[own][0]
+            noises.append(noise_of(self.scans[s, ..., middle], order * between, images[middle, 0, own][0]))
+        self.untagged[np.isnan(scans) | (scans == 0).all(1, keepdims=True)] = np.nan
+        self.harmonics = [
+            Harmonics(images[k], orders, waves, bends[..., k], float(np.mean(noises))) for k in range(grid.shape[2])
+        ]
+
+    def align(self, s: int) -> np.ndarray:
+        """Lays series `s` on the first, and returns the shift in LPS mm.
+
+        It goes by the tags' amplitude once fat has lost its own. Fat is displaced along each series' readout.
+        """
+        own, count = self.tags_of_series[s], self.scans.shape[1]
+        frames, middle = (
+            np.unique(np.linspace(count // 4, count // 2, 3, dtype=int)),
+            self.harmonics[len(self.harmonics) // 2],
+        )
+        moving, fixed = (np.abs(middle.images[frames, tags]).mean(1) for tags in (own, self.tags_of_series[0]))
+        shift = offset_px(moving * (fixed.sum() / (moving.sum() + 1e-9)), fixed, ALIGNING_PERIODS * middle.period_px)
+        for images in (self.scans[s], self.untagged[s]):
+            is_blank = np.isnan(images)
+            images[:] = np.where(
+                is_blank, np.nan, _shifted(np.nan_to_num(images).swapaxes(1, 3), shift[::-1]).swapaxes(1, 3)
+            )
+        for harmonics in self.harmonics:
+            harmonics.images[:, own] = _shifted(harmonics.images[:, own], shift)
+        self.carriers[own] -= (middle.waves[own] @ shift)[:, None, None, None]
+        return self.grid.affine[:3, :2] @ shift
+
+    def clean(self) -> None:
+        """Takes the last of the tags out of `untagged`."""
+        for (s, own), (k, harmonics) in product(enumerate(self.tags_of_series), enumerate(self.harmonics)):
+            for order in np.unique(harmonics.orders[:, own]):
+                frames = np.flatnonzero(harmonics.orders[:, own.start] == order)
+                images, period_px = (
+                    self.untagged[s, frames, ..., k],
+                    2 * np.pi / np.linalg.norm(order * harmonics.waves[own.start]),
+                )
+                cleaned = without_remnants(
+                    np.nan_to_num(images),
+                    harmonics.images[frames, own],
+                    order * self.carriers[own, ..., k],
+                    float(period_px),
+                )
+                self.untagged[s, frames, ..., k] = np.where(np.isnan(images), np.nan, cleaned)
+
+
+def _shifted(images: np.ndarray, shift: np.ndarray) -> np.ndarray:
+    """Along the last two axes, by cubic splines."""
+    rows, columns = (
+        spline_matrix((np.arange(n) - by).clip(0, n - 1), n).astype(np.float32)
+        for n, by in zip(images.shape[-2:], shift, strict=True)
+    )
+    return rows @ images @ columns.T
