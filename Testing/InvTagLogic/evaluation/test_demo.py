@@ -26,3 +26,14 @@ def test_the_demo_leaves_a_folder_of_other_files_alone(tmp_path):
     (tmp_path / "demo.png").write_text("mine")
     assert main(["demo", "--out", str(tmp_path), "--overwrite"]) == 2
     assert [file.read_text() for file in tmp_path.iterdir()] == ["mine"]
+
+
+def test_the_heart_demo_goes_from_scans_to_true_numbers(tmp_path, monkeypatch, capsys):
+    small = replace(demo.HEART_CASE, planes=("sa_base", "sa_apex"), frames=10, view_mm=110.0, untagged=False)
+    monkeypatch.setattr(demo, "HEART_CASE", small)
+    assert main(["demo", "--heart", "--out", str(tmp_path)]) == 0
+    printed = re.findall(r"^(\w+) \(.+\) +(\S+) +(\S+)$", capsys.readouterr().out, re.M)
+    errors = {name: abs(float(found) - float(true)) for name, found, true in printed}
+    assert max(errors["GCS"], errors["Twist"]) < 1.5
+    assert 'id="gcs"' in (tmp_path / "result/report.html").read_text()
+    assert Image.open(tmp_path / "heart.gif").n_frames == 10
