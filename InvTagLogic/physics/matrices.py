@@ -39,7 +39,8 @@ def gaussian_matrix(at: np.ndarray, size: int, sigma: float) -> np.ndarray:
 def sinc_matrix(at: np.ndarray, size: int, step: float) -> np.ndarray:
     """Keeps only the frequencies that samples `step` voxels apart can hold, as a truncated k-space does."""
     step = max(step, 1.0)
-    reach = SINC_LOBES * step
+    # Coarse samples cut the spectrum where it is still strong, so they ring further. They are few, and cost little.
+    reach = max(SINC_LOBES, 2 * step) * step
     return kernel_matrix(at, size, lambda d: np.sinc(d / step) * np.sinc(d / reach) * (np.abs(d) < reach), reach)
 
 

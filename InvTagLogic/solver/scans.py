@@ -13,6 +13,7 @@ from ..core.geometry import Grid
 from ..core.study import THICK_RATIO, Series, Study
 from ..physics.forward import ForwardModel
 from ..physics.slabs import in_threads, slabs_of
+from .zero_filling import acquired_size, on_acquired_matrix
 
 MOST_VOXELS = 30e6
 """A scan finer than 1 mm gets a finer anatomy only as far as this allows."""
@@ -24,13 +25,15 @@ BRIGHT_PERCENTILE = 99.9
 class Scan:
     """One series with its voxel axes turned to lie nearest `axes`, so that how it was saved makes no difference."""
 
-    def __init__(self, series: Series, axes: np.ndarray) -> None:
-        self.series = series
+    def __init__(self, series: Series, axes: np.ndarray, matrix: tuple[int, ...] | None = None) -> None:
+        """`matrix` is the shape that it was acquired with, if that is not the file's."""
+        self.series, self._matrix = series, matrix or series.grid.shape
         cosines = axes.T @ series.grid.axes
         self.order = max(permutations(range(3)), key=lambda order: np.abs(cosines[range(3), order]).sum().round(5))
         signs = np.where(cosines[range(3), self.order] < 0, -1, 1)
         self._flipped = tuple(axis for axis in range(3) if signs[axis] < 0)
-        file_grid, order = series.grid, list(self.order)
+        widening = np.divide(series.grid.shape, self._matrix)
+        file_grid, order = Grid(self._matrix, series.grid.affine * [*widening, 1]), list(self.order)
         shape, corner = np.array(file_grid.shape)[order], np.zeros(3)
         corner[order] = np.where(signs < 0, shape - 1, 0)
         self.grid = Grid.from_axes(
@@ -46,7 +49,7 @@ class Scan:
     @property
     def slab_mm(self) -> tuple[float, ...]:
         """Along each axis, the thickness of its slices, or 0 if it is not an axis of thick slices."""
-        spacing_mm = self.grid.spacing_mm
+        spacing_mm = self.series.grid.spacing_mm[list(self.order)]
         slab_mm = np.where(spacing_mm > THICK_RATIO * spacing_mm.min(), spacing_mm, 0.0)
         across = self.order.index(2)
         if slab_mm[across] and self.series.slice_thickness_mm:
@@ -57,7 +60,8 @@ class Scan:
         return [per_axis[self.order.index(axis)] for axis in range(3)]
 
     def read(self, frame: int, device: torch.device) -> Tensor:
-        voxels = np.flip(self.series.frames[frame].transpose(self.order), self._flipped)
+        voxels = on_acquired_matrix(self.series.frames[frame], self._matrix)
+        voxels = np.flip(voxels.transpose(self.order), self._flipped)
         ordered = torch.empty(voxels.shape, dtype=torch.float32, device="cpu")
         # Reordering plane by plane stays in the cache, and is several times as fast as doing it at once.
         across = int(np.abs(voxels.strides[:2]).argmax())
@@ -75,7 +79,7 @@ class Scans:
     def __init__(self, study: Study, device: torch.device) -> None:
         self.study, self.device, self.frame_count = study, device, study.frame_count
         axes = Scan(study.series[0], np.eye(3)).grid.axes
-        self.series = [Scan(series, axes) for series in study.series]
+        self.series = [Scan(series, axes, None if study.is_slices else _matrix_of(series)) for series in study.series]
         firsts = [scan.read(0, device) for scan in self.series]
         self._signed = [_is_signed(first) for first in firsts]
         firsts = [first.abs_() if signed else first for first, signed in zip(firsts, self._signed, strict=True)]
@@ -91,6 +95,15 @@ class Scans:
     def read_within(self, model: ForwardModel, frame: int, series: int) -> Tensor:
         """The block of a frame that `model` predicts."""
         return self.read(series, frame)[model.views[series].crop]
+
+
+def _matrix_of(series: Series) -> tuple[int, ...]:
+    """Stacks of thick slices save time by few phase encodings, and are stored with square pixels all the same."""
+    spacing_mm, first = series.grid.spacing_mm, series.frames[0]
+    in_plane = spacing_mm <= THICK_RATIO * spacing_mm.min()
+    if in_plane.all():
+        return first.shape
+    return tuple(acquired_size(first, axis) if in_plane[axis] else n for axis, n in enumerate(first.shape))
 
 
 def _is_signed(voxels: Tensor) -> bool:
