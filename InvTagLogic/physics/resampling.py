@@ -12,7 +12,7 @@ from torch import Tensor
 from ..core.geometry import Grid
 from ..optim.operators import LinearOperator
 from .interpolation import Interpolation
-from .matrices import gaussian_matrix, linear_matrix, spline_matrix
+from .matrices import box_matrix, gaussian_matrix, linear_matrix, spline_matrix
 from .separable import Separable, as_tensor
 from .slabs import Rows
 
@@ -80,6 +80,27 @@ def interpolation_at(grid: Grid, positions_mm: Tensor) -> Interpolation:
 def sample_at(channels: Tensor, grid: Grid, positions_mm: Tensor) -> Tensor:
     """Linear interpolation of (channels, i, j, k) on `grid` at (3, ...) positions."""
     return interpolation_at(grid, positions_mm)(channels)
+
+
+def coverage(samples: Grid, target: Grid, device: torch.device) -> Tensor:
+    """1 in the voxels of `target` that lie within those of `samples`, falling to 0 over one sample beyond them."""
+    shape = np.array(samples.shape)
+    padded = Grid.from_axes(tuple(shape + 4), samples.axes, samples.spacing_mm, samples.positions(np.full(3, -2)))
+    i, j, k = (as_tensor(np.r_[0, 0.5, np.ones(n), 0.5, 0], device) for n in shape)
+    inside = (i[:, None, None] * j[:, None] * k)[None]
+    return Resampler(padded, target, device, linear=True)(inside)[0].sub_(0.25).mul_(2).clamp_(0, 1)
+
+
+def voxel_means(source: Grid, target: Grid, device: torch.device) -> LinearOperator[Tensor, Tensor]:
+    """The mean of a field over each voxel of `target`. Its adjoint leaves no gaps between thick slices."""
+    turn = None
+    if not are_parallel(source, target):
+        finest_mm = source.spacing_mm.min()
+        turned = target.covering(target.spacing_mm.clip(min(Resampler.OBLIQUE_MM, finest_mm), finest_mm))
+        turn, source = interpolation_at(source, positions_of(turned, device)), turned
+    widths = target.spacing_mm / source.spacing_mm
+    means = between(source, target, lambda at, size, axis: box_matrix(at, size, widths[axis]), device)
+    return means if turn is None else means @ turn
 
 
 class Resampler(LinearOperator[Tensor, Tensor]):

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ...physics.forward import ForwardModel
 from ...physics.noise import without_floor
-from ...physics.resampling import Resampler, gaussian_between
+from ...physics.resampling import Resampler, coverage, gaussian_between
 from ...priors.prior import NonNegative, Prior
 from ..estimate import Estimate, Update
 from ..run import Run
@@ -73,8 +73,11 @@ def likelihood_of(scans: Scans, estimate: Estimate, frames: Sequence[int], seed:
 
 
 def low_pass_mean(scans: Scans, model: ForwardModel) -> Tensor:
-    """lowpass(avg g₁) (line 3): the first frame's series, each smoothed until its tags are gone, and averaged."""
-    total, angles = [], torch.linspace(0, 2 * np.pi, 65, device="cpu")[1:]
+    """lowpass(avg g₁) (line 3): the first frame's series, each smoothed until its tags are gone, and averaged.
+
+    Each counts only where it has samples. What it would add elsewhere stays for good in the others' dark tag lines.
+    """
+    total, cover, angles = [], [], torch.linspace(0, 2 * np.pi, 65, device="cpu")[1:]
     for s, view in enumerate(model.views):
         lattice = view.samples.covering(view.samples.spacing_mm.clip(LOW_PASS_PITCH_MM))
         sigmas = LOW_PASS_PERIODS * max(tag.spacing_mm for tag in view.model.tags) / view.samples.spacing_mm
@@ -84,5 +87,6 @@ def low_pass_mean(scans: Scans, model: ForwardModel) -> Tensor:
         if view.model.rician:
             # Expectation-maximisation hardly moves a signal that is near zero, so air must start there.
             scan = without_floor(scan, view.model.noise)
-        total.append(Resampler(lattice, model.region, model.device, linear=True)(scan[None] / level)[0])
-    return sum(total[1:], total[0]) / len(total)
+        cover.append(coverage(view.model.grid, model.region, model.device))
+        total.append(Resampler(lattice, model.region, model.device, linear=True)(scan[None] / level)[0] * cover[-1])
+    return sum(total[1:], total[0]) / sum(cover[1:], cover[0]).clamp_(min=1e-3)

@@ -2,20 +2,47 @@
 
 from __future__ import annotations
 
-from functools import partial
+from functools import partial, reduce
+
+import numpy as np
+import torch
+from torch import Tensor
 
 from ...core.geometry import Volume
 from ...core.result import Result
+from ...physics.resampling import Resampler, coverage, transform
+from ...physics.slabs import joined
+from ..estimate import Estimate
 from ..run import Run
 from .result import assembled
 
 
 def cine(run: Run, frame: int) -> Volume:
-    """In the first series' intensities."""
+    """In the first series' intensities. It is blank where no series saw the tissue in the reference frame."""
     estimate = run.estimate
-    moved = estimate.warp(frame)(estimate.knots) if frame else estimate.anatomy
-    assert moved is not None
+    moved = estimate.kept(_measured_anatomy)
+    if (origins_mm := estimate.origins_mm(frame)) is not None:
+        moved = estimate.warp(frame)(estimate.kept(_measured_knots)).mul_(_began_in_view(estimate, origins_mm))
     return Volume(moved.clamp(min=0).mul_(run.scans.scales[0]).cpu().numpy(), estimate.model.region)
+
+
+def _measured_anatomy(estimate: Estimate) -> Tensor:
+    assert estimate.anatomy is not None
+    covers = (coverage(series.grid, estimate.model.region, estimate.device) for series in estimate.calibration.series)
+    return reduce(torch.maximum, covers).mul_(estimate.anatomy)
+
+
+def _measured_knots(estimate: Estimate) -> Tensor:
+    return estimate.model.knots(estimate.kept(_measured_anatomy))
+
+
+def _began_in_view(estimate: Estimate, origins_mm: Tensor) -> Tensor:
+    """1 within the anatomy's voxels, falling to 0 one voxel beyond. The warp would draw its faces out into streaks."""
+    region = estimate.model.region
+    half = origins_mm.new_tensor(region.shape)[:, None, None, None] / 2
+    off_centre = transform(np.linalg.inv(region.affine), origins_mm) + 0.5 - half
+    rows_of = Resampler(estimate.model.nodes, region, estimate.device).rows_of(off_centre)
+    return joined(lambda rows: (half + 1 - rows_of(rows).abs()).amin(0).clamp_(0, 1), region.shape, origins_mm)
 
 
 def result(run: Run) -> Result:
