@@ -61,10 +61,12 @@ class Quadratic:
 
 
 class MotionModel:
-    def __init__(self, nodes: Grid, squarings: int, unmeasured: np.ndarray, device: torch.device) -> None:
+    def __init__(
+        self, nodes: Grid, squarings: int, unmeasured: np.ndarray, device: torch.device, voxel_mm: float = 0.0
+    ) -> None:
         """`unmeasured` is a unit vector along which the motion stays zero, or is zero itself."""
         self.network, self.flow = VelocityNetwork(nodes, device), Flow(nodes, squarings, device)
-        self.prior = MotionSpectrum(self.network, unmeasured)
+        self.prior = MotionSpectrum(self.network, unmeasured, voxel_mm)
         across = np.outer(unmeasured, unmeasured)
         self._measured = as_tensor(np.eye(3) - across, device)
         self._rigid_freedom = as_tensor(block_diag(across if across.any() else np.eye(3), np.eye(3) - across), device)

@@ -17,6 +17,9 @@ LONGEST_WAVE_MM = 160.0
 BROAD_LENGTH_MM = 14.0
 LEAST_DECAY, MOST_DECAY = 3.0, 22.0
 """Between bands the variance falls by a power of the frequency within these."""
+UNRESOLVED_DECAY, RESOLVED_VOXELS = 8.0, 3
+"""Waves of fewer voxels hardly show in the scans, and the evidence would wrongly rule them out. Their variance falls
+no faster than that of tissue whose strain has kinks, as it has where it is held."""
 LEAST_COMPRESSION = 2e-3
 """Of the swirl's variance. The update multiplies, so a spectrum that reached zero could never leave it."""
 MOST_GROWTH = 30.0
@@ -29,13 +32,14 @@ TINY = 1e-9
 class MotionSpectrum:
     """Spectra are (2, bands) arrays of the variance of swirling and of compressing amplitudes, in mm²."""
 
-    def __init__(self, network: VelocityNetwork, unmeasured: np.ndarray) -> None:
-        """`unmeasured` is a unit vector along which there is no motion, or zero."""
+    def __init__(self, network: VelocityNetwork, unmeasured: np.ndarray, voxel_mm: float = 0.0) -> None:
+        """`unmeasured` is a unit vector along which there is no motion, or zero. `voxel_mm` is that of the scans."""
         nodes, device = network.nodes, network.device
         frequency = np.linalg.norm(network.rad_per_mm, axis=0)
         spanned = np.array(nodes.shape) > 1
         highest = np.pi / nodes.spacing_mm[spanned].min()
         self.bands = np.geomspace(2 * np.pi / LONGEST_WAVE_MM, highest, BANDS)
+        self._most_decay = np.where(self.bands * RESOLVED_VOXELS * voxel_mm > 2 * np.pi, UNRESOLVED_DECAY, MOST_DECAY)
         at = np.interp(np.log(frequency.clip(TINY)), np.log(self.bands), np.arange(BANDS)).ravel()
         self._shares = as_tensor((1 - np.abs(at - np.arange(BANDS)[:, None])).clip(0), device)
         steps = np.abs(np.tensordot((nodes.axes * nodes.spacing_mm).T, network.rad_per_mm, 1))
@@ -98,8 +102,8 @@ class MotionSpectrum:
         step = self.bands[1] / self.bands[0]
         for band in range(1, BANDS):
             least = LEAST_DECAY if band > 3 else -LEAST_DECAY
-            before = spectrum[:, band - 1]
-            spectrum[:, band] = spectrum[:, band].clip(before * step**-MOST_DECAY, before * step**-least)
+            before, most = spectrum[:, band - 1], self._most_decay[band]
+            spectrum[:, band] = spectrum[:, band].clip(before * step**-most, before * step**-least)
         spectrum[1] = spectrum[1].clip(LEAST_COMPRESSION * spectrum[0])
         return spectrum.clip(TINY, 1e7)
 

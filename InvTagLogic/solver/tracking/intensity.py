@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...physics.forward import ForwardModel, FrameOperator
+from ...physics.forward import ForwardModel, FrameOperator, SeriesModel
 from ...physics.matrices import sinc_matrix
-from ...physics.resampling import Resampler, between, splines
+from ...physics.resampling import between, splines, voxel_means
 from ...physics.separable import as_tensor
 from ...physics.slabs import side_by_side
 from ...physics.tags import Fading
@@ -49,7 +49,7 @@ class LowPassModel:
         self.knots = self.model.knots(self.anatomy)
         views = self.model.views
         self.slopes = [[view.blur @ splines(view.grid, view.grid, device, axis) for axis in range(3)] for view in views]
-        self.pools = [Resampler(known.nodes, view.samples, device, linear=True).H for view in views]
+        self.pools = [voxel_means(known.nodes, view.samples, device).H for view in views]
         self.noise_gains, self.correlations = [], []
         for view in views:
             assert view.reduce is not None
@@ -57,6 +57,18 @@ class LowPassModel:
             self.noise_gains.append(gain**0.5)
             # Low-passed samples share their noise; this many count as one.
             self.correlations.append(max(1.0, np.prod([m.shape[0] / m.shape[1] for m in view.reduce.matrices]) / gain))
+        self.tag_band_shares = [_tag_band_share(view.model, pitch_mm) for view in views]
+
+
+def _tag_band_share(series: SeriesModel, pitch_mm: float) -> float:
+    """The residual's power at the tags' frequency, as a share of that at zero.
+
+    Voxels that are long both ways average the anatomy's errors out. What is left is white, and the low-pass weakens
+    it as it does the tags. Finer voxels share those errors, which lie in the tags' band.
+    """
+    if np.count_nonzero(series.grid.spacing_mm < 1.5 * pitch_mm) != 1:
+        return 1.0
+    return float(np.exp(-((np.pi * pitch_mm / max(tag.spacing_mm for tag in series.tags)) ** 2)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,7 +165,8 @@ class IntensityTerm:
         local = energy / count.clamp(min=1e-3)
         in_tissue = local[brightness > TISSUE_SHARE * brightness.flatten().quantile(0.95)]
         typical = in_tissue.median().clamp(min=LEAST_RESIDUAL**2) if len(in_tissue) else local.new_ones(())
-        weight = 1 / (torch.maximum(local / OUTLIER_RATIO, typical) * coarse.correlations[s] * self._inflation)
+        inflation = coarse.correlations[s] * coarse.tag_band_shares[s] * self._inflation
+        weight = 1 / (torch.maximum(local / OUTLIER_RATIO, typical) * inflation)
         axes = as_tensor(view.grid.axes, error.device)
         curvature = torch.einsum("ab,bc...,dc->ad...", axes, pooled[UNPACKED].unflatten(0, (3, 3)) * weight, axes)
         return Evidence(curvature, torch.tensordot(axes, pooled[6:9] * weight, 1), [fading], [float(typical.sqrt())])

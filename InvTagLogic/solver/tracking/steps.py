@@ -17,7 +17,7 @@ from ..scans import Scans
 from ..warm_start import earlier_motion
 from .fading import polish_fading, search_fading
 from .intensity import IntensityTerm
-from .tracker import Effort, Tracker
+from .tracker import Effort, Tracker, voxel_mm
 
 TRACKED_MM, REFINED_MM = 0.1, 0.025
 """The steps below which tracking and refining end."""
@@ -46,7 +46,9 @@ def refine(run: Run, frame: int) -> Update:
     tracker, fading = Tracker(run.estimate, run.preset, run.seed, run.report), run.estimate.frames[frame].fading
     term = IntensityTerm(run.scans, run.estimate, run.preset, frame)
     term.take_fine_residual(run.estimate.origins_mm(frame), fading)
-    effort = Effort(run.preset.refining_steps, REFINED_MM, polish_fading)
+    # Detail that is finer than the voxels comes in by short steps.
+    settled_mm = REFINED_MM * min(1, run.preset.node_mm / voxel_mm(run.estimate.calibration)) ** 2
+    effort = Effort(run.preset.refining_steps, settled_mm, polish_fading)
     return Update(motion=tracker.fitted(term, tracker.stored(frame), fading, effort))
 
 

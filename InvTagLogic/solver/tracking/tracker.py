@@ -12,7 +12,7 @@ from ...motion.model import Iterate, MotionModel
 from ...physics.resampling import window
 from ...physics.separable import as_tensor
 from ...physics.tags import Fading
-from ..estimate import Estimate, FrameMotion, TrackerState
+from ..estimate import Calibration, Estimate, FrameMotion, TrackerState
 from ..presets import Preset
 from .fading import FadingFit
 from .intensity import IntensityTerm
@@ -36,7 +36,13 @@ class Effort:
 
 def motion_model_of(estimate: Estimate, squarings: int) -> MotionModel:
     known = estimate.calibration
-    return MotionModel(known.nodes, squarings, np.array(known.unmeasured_lps or np.zeros(3)), estimate.device)
+    unmeasured = np.array(known.unmeasured_lps or np.zeros(3))
+    return MotionModel(known.nodes, squarings, unmeasured, estimate.device, voxel_mm(known))
+
+
+def voxel_mm(known: Calibration) -> float:
+    """The middle side of the scans' voxels. Along the longest alone, another series makes up for it."""
+    return float(np.median([np.median(series.grid.spacing_mm) for series in known.series]))
 
 
 class Tracker:
