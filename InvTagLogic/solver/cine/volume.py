@@ -11,6 +11,7 @@ from torch import Tensor
 from ...core.geometry import Volume
 from ...core.result import Result
 from ...physics.resampling import Resampler, coverage, transform
+from ...physics.separable import as_tensor
 from ...physics.slabs import joined
 from ..estimate import Estimate
 from ..run import Run
@@ -39,7 +40,7 @@ def _measured_knots(estimate: Estimate) -> Tensor:
 def _began_in_view(estimate: Estimate, origins_mm: Tensor) -> Tensor:
     """1 within the anatomy's voxels, falling to 0 one voxel beyond. The warp would draw its faces out into streaks."""
     region = estimate.model.region
-    half = origins_mm.new_tensor(region.shape)[:, None, None, None] / 2
+    half = as_tensor(np.reshape(region.shape, (3, 1, 1, 1)) / 2, estimate.device)
     off_centre = transform(np.linalg.inv(region.affine), origins_mm) + 0.5 - half
     rows_of = Resampler(estimate.model.nodes, region, estimate.device).rows_of(off_centre)
     return joined(lambda rows: (half + 1 - rows_of(rows).abs()).amin(0).clamp_(0, 1), region.shape, origins_mm)
