@@ -22,7 +22,9 @@ RADIUS = np.hypot(X - 32, Y - 32)
 
 
 def smooth_field(shape, seed, size):
-    field = ndimage.gaussian_filter(np.random.default_rng(seed).normal(size=(len(shape), *shape)), [0] + [3] * len(shape))
+    field = ndimage.gaussian_filter(
+        np.random.default_rng(seed).normal(size=(len(shape), *shape)), [0] + [3] * len(shape)
+    )
     return (size * field / np.abs(field).max()).astype(np.float32)
 
 
@@ -51,7 +53,9 @@ def test_the_change_of_volume_has_its_determinant_its_derivative_and_its_adjoint
     displacement, change = np.tensordot(gradient, np.indices(shape), 1), rng.normal(size=(axes, *shape))
     volume = VolumeChange(displacement)
     assert volume.ratio == pytest.approx(np.linalg.det(np.eye(axes) + gradient))
-    assert (VolumeChange(displacement + 1e-6 * change).ratio - volume.ratio) / 1e-6 == pytest.approx(volume(change), abs=1e-3)
+    assert (VolumeChange(displacement + 1e-6 * change).ratio - volume.ratio) / 1e-6 == pytest.approx(
+        volume(change), abs=1e-3
+    )
     other = rng.normal(size=volume.ratio.shape)
     assert (volume(change) * other).sum() == pytest.approx((change * volume.adjoint(other)).sum())
 

@@ -48,3 +48,8 @@ def test_the_magnitude_of_a_cspamm_difference_keeps_its_true_spacing():
 
 def test_anatomy_alone_has_no_tags():
     assert found_in(np.ones(GRID.shape)) == ()
+
+
+def test_a_grid_that_is_merged_from_cspamm_magnitudes_has_the_spacing_of_its_lines():
+    lines = [np.abs(np.cos(wave(turn, 14.0, 0.3)[1])) for turn in (0.7, 0.7 + np.pi / 2)]
+    assert [tag.spacing_mm for tag in found_in(lines[0] * lines[1], steady=0)] == pytest.approx([7, 7], abs=0.05)

@@ -22,8 +22,8 @@ PRINTED_PERIODS, SURROUNDINGS_PERIODS = 0.15, 1.5
 """The window in which the first frame's phase is read, and that for places where it shows no tags."""
 OWN_PERIODS, SLIDING_PERIODS = 0.2, 1.0
 """The window of a place's own motion, and the reach of its neighbours'."""
-SLIDING_SHARE, STILL_RAD = 0.25, 0.3
-"""A place is still if its mean squared phase is under this share of theirs. The second is a phase's own error."""
+SLIDING_SHARE, STILL_RAD = 0.34, 0.3
+"""A place is still if its largest squared phase is under this share of theirs. The second is a phase's own error."""
 
 
 def persisting(presence: np.ndarray, before: np.ndarray) -> np.ndarray:
@@ -100,13 +100,13 @@ class PhaseTerm:
         """(frames, tags): the amplitude of strong tags."""
         self.precision = 1 / (1 + (harmonics.noise / self.levels.mean(1) / half_precision_rad) ** 2)
         """Of each frame's phases, against those of a frame with no noise."""
-        self._kept = np.ones((1, *shape), np.float32)
+        self._kept = np.ones((self.frame_count, *shape), np.float32)
         self.printed = self._printed_phases()
-        self._kept = self._beside_nothing_faster()[None]
+        self._kept = self._beside_nothing_faster()
 
     def _at(self, frame: int, nodes: np.ndarray) -> np.ndarray:
         found = sampled(self.harmonics.images[frame], nodes * self.pitch_px, "zeros")
-        return found * sampled(self._kept, nodes) / self.levels[frame].reshape(-1, *[1] * len(nodes))
+        return found * sampled(self._kept[frame, None], nodes) / self.levels[frame].reshape(-1, *[1] * len(nodes))
 
     def _orders(self, frame: int) -> np.ndarray:
         return self.harmonics.orders[frame].astype(np.float32).reshape(-1, *[1] * len(self.rest))
@@ -119,21 +119,23 @@ class PhaseTerm:
         return bends + np.angle(smoothed(first, PRINTED_PERIODS) + FAINT * around / abs(around)) / self._orders(0)
 
     def _beside_nothing_faster(self) -> np.ndarray:
-        """Zero at the places of still tissue that borders on moving tissue, such as the chest beside a heart.
+        """In each frame, zero where tissue that was still so far borders on moving tissue, as the chest does on a heart.
 
         The two slide along each other. With no data on one side, the other is not held back.
         """
         seen = [self.observe(frame, 0 * self.rest) for frame in range(self.frame_count)]
         presence = np.array([one.presence for one in seen])
-        leads = np.array([np.square(np.angle(one.phasors)).mean(0) for one in seen])
-        tagged, moved = self.lasting(presence), self.lasting(presence * leads)
-        own, weight = smoothed(np.stack([moved, tagged]), OWN_PERIODS)
-        own /= weight + 1e-3
-        reach = 2 * round(SLIDING_PERIODS * NODES_PER_PERIOD) + 1
-        fastest = smoothed(ndimage.maximum_filter(own * (2 * weight).clip(0, 1), reach)[None], OWN_PERIODS)[0]
         # A place that tissue only passes through may show it just when it has gone a whole period.
         stays = (2 * self.lasting(presence > 0.2) - 1).clip(0, 1)
-        return 1 / (1 + (stays * SLIDING_SHARE * fastest / (own + STILL_RAD**2)) ** 4)
+        is_tissue = (3 * self.lasting(presence)).clip(0, 1)
+        reach = 2 * round(SLIDING_PERIODS * NODES_PER_PERIOD) + 1
+        own, kept = 0 * stays, []
+        for one, tagged, precision in zip(seen, presence, self.precision / self.precision.max(), strict=True):
+            lead, weight = smoothed(np.stack([np.square(np.angle(one.phasors)).mean(0) * tagged, tagged]), OWN_PERIODS)
+            own = np.maximum(own, precision * lead / (weight + 0.1))
+            fastest = smoothed(ndimage.maximum_filter(own * is_tissue, reach)[None], OWN_PERIODS)[0]
+            kept.append(1 / (1 + (stays * SLIDING_SHARE * fastest / (own + STILL_RAD**2)) ** 4))
+        return np.array(kept, np.float32)
 
     def lasting(self, presence: np.ndarray) -> np.ndarray:
         """The mean of (frames, *nodes) over the frames after the first."""

@@ -13,38 +13,59 @@ from .unwrapping import unwrapped
 
 MOMENTUM = 0.7
 """The share of the last step that is expected again."""
-MEMORY = 0.65
+MEMORY = 0.55
 """The share of the last frame's displacement that the prior leaves alone. Errors in untagged places fade with it."""
 START_PERIODS = 0.3
 """The window that smooths the expected displacement."""
 CONSENSUS_PERIODS = 0.18
 """The first step follows the mean phase in this window, so that neighbours choose the same tag."""
-SEARCH_PERIODS = (-0.9, -0.6, -0.3, 0.0, 0.3, 0.6)
+SEARCH_PERIODS = (-0.8, -0.4, 0.0, 0.4)
 """The steps of the farthest tissue that are tried."""
+MOST_SCALE = 2.0
+RETURNED, RETURN_BONUS = 0.7, 0.25
+"""A motion whose square ends under this share of its largest may have gone back to rest, which is preferred by so
+much of a match in each frame."""
+SLIPPED_SHARE = 0.03
 STEPS, CG_STEPS = 3, 20
 Prepare = Callable[[int, np.ndarray, np.ndarray], None]
 """Hears a frame, its expected displacement and the presence of tags, before the frame is read."""
 
 
-def _expected(term: PhaseTerm, frame: int, found: list[np.ndarray], presence: np.ndarray) -> np.ndarray:
-    """The motion goes on, or as a whole it grows or shrinks, as a heart's does abruptly. The best of those."""
-    latest = found[-1]
-    farthest = max(float((np.linalg.norm(latest, axis=0) * presence).max()), 0.1)
-    scales = 1 + np.float32(SEARCH_PERIODS) * NODES_PER_PERIOD / farthest
-    trials = [
-        latest + MOMENTUM * (latest - found[max(frame - 2, 0)]),
-        *(scale * latest for scale in scales if scale > 0),
-    ]
-    matches = [(term.observe(frame, trial).match * presence).sum() for trial in trials]
-    return trials[int(np.argmax(matches))]
-
-
 def follow(term: PhaseTerm, stiffness: Stiffness, prepare: Prepare) -> tuple[np.ndarray, np.ndarray]:
-    """The displacement and the presence of tags, in each frame."""
-    found = [np.zeros_like(term.rest)]
-    presences = [term.observe(0, found[0]).presence]
-    for frame in range(1, term.frame_count):
-        displacement = _expected(term, frame, found, presences[-1])
+    """The displacement and the presence of tags, in each frame.
+
+    A heart relaxes faster than it contracts, and its tags are faint by then. So the frames after the largest motion
+    are also followed backwards, from rest, and those replace a slip from the frame on where they fit as well.
+    """
+    rest, count = np.zeros_like(term.rest), term.frame_count
+    first = term.observe(0, rest).presence
+    found, presences = _followed(term, stiffness, range(1, count), first, prepare)
+    found, presences = np.array([rest, *found]), np.array([first, *presences])
+    lasting = term.lasting(presences)
+    travel = np.square(found).sum(1) * lasting**2
+    peak = int(np.square(travel).reshape(count, -1).sum(1).argmax())
+    if not travel[-1].sum() < RETURNED * travel[peak].sum():
+        return found, presences
+    frames, weight = range(count - 1, peak, -1), travel[peak] ** 2 / np.square(travel[peak]).sum()
+    back, back_presences = _followed(term, stiffness, frames, lasting, lambda *_: None)
+    gains = [
+        ((term.observe(n, one).match - term.observe(n, found[n]).match) * weight).sum() + RETURN_BONUS
+        for n, one in zip(frames, back, strict=True)
+    ]
+    for n in range(int(np.argmax(np.cumsum([0, *gains])))):
+        is_apart = np.linalg.norm(back[n] - found[frames[n]], axis=0) > NODES_PER_PERIOD / 2
+        if (is_apart * weight).sum() > SLIPPED_SHARE:
+            found[frames[n]], presences[frames[n]] = back[n], back_presences[n]
+    return found, presences
+
+
+def _followed(
+    term: PhaseTerm, stiffness: Stiffness, frames: range, before: np.ndarray, prepare: Prepare
+) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    """Through `frames`, from rest and from the presence of tags `before` them."""
+    found, presences = [np.zeros_like(term.rest)] * 2, [before]
+    for frame in frames:
+        displacement = _expected(term, frame, found[-1], found[-2], presences[-1])
         prepare(frame, displacement, presences[-1])
         # Started afresh from a smooth motion, a frame does not inherit a slip of the one before.
         weight = presences[-1][None] + 0.02
@@ -52,7 +73,9 @@ def follow(term: PhaseTerm, stiffness: Stiffness, prepare: Prepare) -> tuple[np.
         seen = term.observe(frame, displacement)
         presence = persisting(seen.presence, presences[-1])
         phases = np.angle(smoothed(seen.phasors * presence, CONSENSUS_PERIODS))
-        error = seen.displacement_of(np.array([unwrapped(one, presence) for one in phases]))
+        error = seen.displacement_of(
+            np.array([unwrapped(one, presence, term.precision[frame] / term.precision.max()) for one in phases])
+        )
         for _ in range(STEPS):
             prior, weight = Mechanics(stiffness, presence, displacement), term.precision[frame] * presence
             force = prior.swelling_force(displacement) - prior.bending(displacement - MEMORY * found[-1])
@@ -62,4 +85,13 @@ def follow(term: PhaseTerm, stiffness: Stiffness, prepare: Prepare) -> tuple[np.
             error = carried(seen.error, displacement, presence)
         found.append(displacement)
         presences.append(presence)
-    return np.array(found), np.array(presences)
+    return found[2:], presences[1:]
+
+
+def _expected(term: PhaseTerm, frame: int, latest: np.ndarray, earlier: np.ndarray, presence: np.ndarray) -> np.ndarray:
+    """The motion goes on, or as a whole it grows or shrinks. The best of those, in tissue that has gone far."""
+    travel = np.linalg.norm(latest, axis=0) * presence
+    scales = 1 + np.array(SEARCH_PERIODS, np.float32) * NODES_PER_PERIOD / max(float(travel.max()), 0.1)
+    trials = [latest + MOMENTUM * (latest - earlier), *(one * latest for one in np.unique(scales.clip(0, MOST_SCALE)))]
+    matches = [(term.observe(frame, trial).match * travel**2).sum() for trial in trials]
+    return trials[int(np.argmax(matches))]

@@ -28,14 +28,14 @@ class Stiffness:
 
 @dataclass(frozen=True)
 class PhaseSettings:
-    step: Stiffness = Stiffness(0.35, 0.3, 0.15, 0.001, 5e-4)
+    step: Stiffness = Stiffness(0.35, 0.3, 0.15, 0.001, 1e-3)
     """On what is new in a frame, as it is first followed."""
     whole: Stiffness = Stiffness(0.3, 0.5, 0.01, 0.0003, 1e-4)
     """On each temporal mode of all frames."""
-    fine: Stiffness = Stiffness(0.35, 0.5, 0.002, 0.0001, 3e-5, 0.3)
+    fine: Stiffness = Stiffness(0.32, 0.5, 0.003, 0.0001, 3e-5, 0.3)
     """Likewise, once the tags' whole pattern is fitted."""
     rounds: int = 1
-    pattern_rounds: int = 3
+    pattern_rounds: int = 4
     half_precision_rad: float = 0.1
     """The noise of a frame's phase at which that frame counts half."""
 

@@ -24,7 +24,7 @@ ALIGNMENT = 0.2, 0.6
 ALIGNMENT_PERIODS, AMPLITUDE_PERIODS = 0.8, 0.4
 MOVING_NODES = 0.5
 """The whole pattern is fitted around tissue that travels farther."""
-INNER_POWER = 3
+INNER_POWER = 2.5
 
 
 @dataclass(frozen=True, eq=False)

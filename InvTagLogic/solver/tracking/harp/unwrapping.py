@@ -19,10 +19,11 @@ def _tear(difference: np.ndarray) -> np.ndarray:
     return np.minimum(abs(difference), TORN_RAD)
 
 
-def unwrapped(phase: np.ndarray, presence: np.ndarray) -> np.ndarray:
+def unwrapped(phase: np.ndarray, presence: np.ndarray, precision: float = 1.0) -> np.ndarray:
     """Each patch that unwrapping turns is turned only if that lowers Σ tear(∇ phase) + cost Σ |phase|.
 
     So a tear within a wall is closed, while the border of two tissues that slide, which is torn anyway, is left.
+    Noise also makes tears, so a frame of low `precision` is turned less readily.
     """
     mask = presence > LEAST_PRESENCE
     if not (mask & (np.abs(phase) > np.pi / 2)).any():
@@ -34,7 +35,9 @@ def unwrapped(phase: np.ndarray, presence: np.ndarray) -> np.ndarray:
     for turn in (-1, 1):
         patches, count = ndimage.label(turns == turn)
         turned = phase + np.float32(2 * np.pi * turn) * (patches > 0)
-        change = np.bincount(patches.ravel(), (STEP_COST * presence * (abs(turned) - abs(phase))).ravel(), count + 1)
+        change = np.bincount(
+            patches.ravel(), (STEP_COST / precision**3 * presence * (abs(turned) - abs(phase))).ravel(), count + 1
+        )
         for slope in slopes:
             torn = slope.least(presence) * (_tear(slope(turned)) - _tear(slope(phase)))
             change += np.bincount(-slope.least(-patches).ravel(), torn.ravel(), count + 1)
