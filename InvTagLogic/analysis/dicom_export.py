@@ -6,6 +6,7 @@ import shutil
 import tempfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pydicom
@@ -44,7 +45,7 @@ def export_dicom(heart: Heart, scans: Sequence[Path], out: Path, overwrite: bool
     if not heart.planes:
         raise InputError("No plane of this exam is finished. Start the same reconstruction again to finish it.")
     found = [series for exam in find_exams(*scans) for study in exam.studies.values() for series in study.series]
-    planned = {}
+    planned: dict[Any, Any] = {}
     for plane in heart.planes:
         source = _source_header(plane, found)
         prefix = f"{plane.folder.name}_" if plane.folder and is_exam(plane.folder.parent) else ""

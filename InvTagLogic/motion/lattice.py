@@ -106,7 +106,7 @@ def unfolded(displacement: np.ndarray, weight: np.ndarray) -> np.ndarray:
     return displacement
 
 
-def box_around(indices: np.ndarray, margin: int, shape: tuple[int, ...]) -> tuple[slice, ...]:
+def box_around(indices: np.ndarray, margin: int, shape: tuple[int, ...]) -> tuple[Any, ...]:
     """Of (axes, points) indices, within `shape`."""
     ends = zip(indices.min(1).tolist(), indices.max(1).tolist(), shape, strict=True)
     return tuple(slice(max(int(low) - margin, 0), min(int(high) + margin + 1, size)) for low, high, size in ends)

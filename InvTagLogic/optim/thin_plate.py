@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterable
 from functools import reduce
 from itertools import combinations_with_replacement, permutations, product
 from math import comb
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -20,7 +21,7 @@ class Difference:
 
     def __init__(self, shape: tuple[int, ...], axes: tuple[int, ...]) -> None:
         self.shape, orders = shape, np.bincount(axes, minlength=len(shape)).tolist()
-        self.taps: list[tuple[tuple[slice, ...], int, float]] = []
+        self.taps: list[tuple[Any, int, float]] = []
         """The nodes that each tap reads, its offset among all nodes, and its coefficient."""
         repeats = len(set(permutations(axes)))  # as in the tensor of all derivatives, whose norm has no direction
         for steps in product(*(range(order + 1) for order in orders)):

@@ -148,8 +148,8 @@ class Update(Mapping[str, np.ndarray]):
         calibration = Calibration.of(arrays) if "calibration" in arrays else None
         motion = FrameMotion.of(arrays) if "origins_mm" in arrays else None
         phase_motion = PhaseMotion.of(arrays) if "phase cine" in arrays else None
-        plain = (arrays.get(name) for name in ("anatomy", "anatomy_error", "nominal_mm"))
-        return Update(calibration, motion, *plain, phase_motion=phase_motion)  # type: ignore[misc]
+        anatomy, error, nominal_mm = (arrays.get(name) for name in ("anatomy", "anatomy_error", "nominal_mm"))
+        return Update(calibration, motion, anatomy, error, nominal_mm, phase_motion)
 
     @cached_property
     def _arrays(self) -> Arrays:

@@ -58,7 +58,7 @@ def _draw(
     axes.set_axis_off()
     for segment in SEGMENTS:
         radius, value = OUTER_RADIUS[segment.level], values.get(segment.aha)
-        colour = "#e4e6e9" if value is None else colours.to_rgba(value)
+        colour = "#e4e6e9" if value is None else colours.to_rgba(np.array(value))
         angles = segment.start_deg, segment.start_deg + segment.width_deg
         wedge = Wedge((0, 0), radius, *angles, width=RING_WIDTH, facecolor=colour, edgecolor="white")
         wedge.set_hatch("////" if segment.aha in hatched else "")

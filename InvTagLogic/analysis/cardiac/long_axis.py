@@ -56,7 +56,7 @@ class LongAxisWall:
         extents = [np.count_nonzero(np.moveaxis(mask.voxels, axis, 0).any((1, 2))) for axis in range(3)]
         if min(extents) != 1:
             raise InputError("The wall is not a closed ring in any slice. Segment the muscle without the blood pool.")
-        flat = extents.index(1)
+        flat = int(np.argmin(extents))
         first, second = np.delete(mask.grid.axes, flat, 1).T
         normal = np.cross(first, second)
         voxels = ndimage.gaussian_filter(np.pad(mask.voxels != 0, 3).astype(float), 0.7 * (np.arange(3) != flat))
@@ -69,7 +69,7 @@ class LongAxisWall:
         rays = np.outer(np.cos(angles), first) + np.outer(np.sin(angles), second)
         radii_mm = np.arange(0, np.linalg.norm(pixels_mm - centre_mm, axis=1).max() + 1, STEP_MM)
         hits = inside(centre_mm + radii_mm[:, None] * rays[:, None])
-        arch = longest_run(hits.any(1))
+        arch = longest_run(np.asarray(hits.any(1)))
         if hits[:, 0].any() or not OPENING_DEG[0] <= 360 - len(arch) <= OPENING_DEG[1]:
             raise InputError(NOT_AN_ARCH)
         middle_mm = centre_mm + (hits[arch] @ radii_mm / hits[arch].sum(1))[:, None] * rays[arch]

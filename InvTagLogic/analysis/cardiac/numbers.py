@@ -51,7 +51,7 @@ class Heart:
 
     @cached_property
     def times_ms(self) -> np.ndarray | None:
-        each = [one.plane.result.info.get("frame_times_ms") for one in self.sections]
+        each: list[Any] = [one.plane.result.info.get("frame_times_ms") for one in self.sections]
         return np.array(min(each, key=lambda times: times[-1]), float) if each and all(each) else None
 
     @property

@@ -28,7 +28,9 @@ def grey(values: np.ndarray, white: float) -> str:
 
 def enlarged(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """By linear interpolation, over the same area."""
-    return np.asarray(Image.fromarray(values.astype(np.float32)).resize(shape[1::-1], Image.Resampling.BILINEAR))
+    return np.asarray(
+        Image.fromarray(values.astype(np.float32)).resize((shape[1], shape[0]), Image.Resampling.BILINEAR)
+    )
 
 
 def lines(mask: np.ndarray) -> str:

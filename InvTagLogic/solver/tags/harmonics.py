@@ -53,7 +53,7 @@ def resampled(scan: Volume, grid: Grid) -> np.ndarray:
         return scan.voxels
     kept, wide = np.array(scan.grid.shape) > 1, np.array(grid.shape) > 1
     matrix, offset, shape = to_scan[:3, :3][kept][:, wide], to_scan[:3, 3][kept], np.array(grid.shape)[wide]
-    at = np.tensordot(matrix, np.indices(shape), 1) + offset.reshape(-1, *[1] * len(shape))
+    at = np.tensordot(matrix, np.indices(shape.tolist()), 1) + offset.reshape(-1, *[1] * len(shape))
     voxels = scan.voxels.squeeze()
     coarser = np.linalg.norm(matrix, axis=1)
     smooth = ndimage.gaussian_filter(np.nan_to_num(voxels), 0.4 * np.sqrt(np.maximum(coarser**2 - 1, 0)))

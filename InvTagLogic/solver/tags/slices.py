@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from itertools import product
+from typing import Any
 
 import numpy as np
 import torch
@@ -20,6 +21,7 @@ from .remnants import without_remnants
 PADDING_PX = 8
 RIPPLE_PERIODS = 0.12
 ALIGNING_PERIODS, ALIGNING_STEPS = 0.4, 4
+CLEARLY_BETTER = 0.9
 
 
 def slice_grid(series: Sequence[SeriesModel], region: Grid, normal_lps: Sequence[float]) -> Grid:
@@ -59,14 +61,21 @@ def separated(network: TagNetwork, image: np.ndarray, waves: np.ndarray) -> tupl
 
 
 def offset_px(moving: np.ndarray, fixed: np.ndarray, sigma_px: float) -> np.ndarray:
-    """The shift that lays (n, i, j) images on others of about their brightness (Lucas and Kanade 1981)."""
+    """The shift that lays (n, i, j) images on others of about their brightness (Lucas and Kanade 1981).
+
+    It is zero unless it fits clearly better: evenly tagged tissue has no edges to go by.
+    """
     moving, fixed = (ndimage.gaussian_filter(one, sigma_px, axes=(1, 2)) for one in (moving, fixed))
-    design = np.stack([*np.gradient(fixed, axis=(1, 2)), fixed], -1).reshape(-1, 3)
-    shift = np.zeros(2)
+    rims = [min(round(3 * sigma_px), size // 4) for size in fixed.shape[1:]]
+    inner: Any = (..., *(slice(rim, size - rim) for rim, size in zip(rims, fixed.shape[1:], strict=True)))
+    design = np.stack([one[inner].ravel() for one in (*np.gradient(fixed, axis=(1, 2)), fixed)], -1)
+    shift, misfits = np.zeros(2), []
     for _ in range(ALIGNING_STEPS):
-        difference = ndimage.shift(moving, (0, *shift), order=1, mode="nearest") - fixed
-        shift += np.linalg.lstsq(design.T @ design, design.T @ difference.ravel(), rcond=1e-6)[0][:2]
-    return shift.clip(-2 * sigma_px, 2 * sigma_px)
+        difference = (ndimage.shift(moving, (0, *shift), order=1, mode="nearest") - fixed)[inner].ravel()
+        step = np.linalg.lstsq(design.T @ design, design.T @ difference, rcond=1e-6)[0]
+        misfits.append(np.square(difference - step[2] * design[:, 2]).sum())
+        shift += step[:2]
+    return shift * (misfits[-1] < CLEARLY_BETTER * misfits[0] and np.abs(shift).max() < 1.5 * sigma_px)
 
 
 class Slices:

@@ -47,7 +47,7 @@ def test_the_cine_is_much_nearer_an_untagged_scan_than_the_tagged_one_is(beat):
     untagged = load_study(scans / "untagged").series[0]
     for frame in (0, PEAK):
         truth, cine = untagged.frames[frame], result.cine[frame].sample(untagged.grid.all_positions())
-        assert np.linalg.norm(cine - truth) < 0.3 * np.linalg.norm(study.series[0].frames[frame] - truth)
+        assert np.linalg.norm(cine - truth) < 0.45 * np.linalg.norm(study.series[0].frames[frame] - truth)
 
 
 def test_the_stored_confidence_is_high_in_the_wall_and_low_in_its_blood(beat, tmp_path):

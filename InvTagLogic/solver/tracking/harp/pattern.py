@@ -82,7 +82,7 @@ class PatternTerm:
         self._term, self._tags = term, slices.tags_of_series
         shape = [SAMPLES_PER_NODE * (part.stop - part.start - 1) + 1 for part in box]
         self._nodes = np.indices(shape, np.float32) / SAMPLES_PER_NODE
-        self._pixels = (self._nodes + np.float32([[[part.start]] for part in box])) * term.pitch_px
+        self._pixels = (self._nodes + np.array([[[part.start]] for part in box], np.float32)) * term.pitch_px
         self._angles = sampled(slices.carriers[..., k], self._pixels) + sampled(term.printed[:, *box], self._nodes)
         scans, blur = slices.scans[:, 1:, ..., k], 0.4 * np.sqrt(max((term.pitch_px / SAMPLES_PER_NODE) ** 2 - 1, 0))
         self._splines = ndimage.gaussian_filter(scans, blur, axes=(2, 3))

@@ -6,6 +6,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
@@ -93,7 +94,8 @@ class PhaseTerm:
         self.waves = (harmonics.waves * self.pitch_px).astype(np.float32)
         shape = np.ceil((np.array(harmonics.images.shape[2:]) - 1) / self.pitch_px).astype(int) + 1
         self.rest = np.indices(shape, np.float32)
-        amplitudes = np.abs(harmonics.images[..., *[slice(None, None, int(self.pitch_px) + 1)] * len(shape)])
+        thinned: list[Any] = [slice(None, None, int(self.pitch_px) + 1)] * len(shape)
+        amplitudes = np.abs(harmonics.images[..., *thinned])
         first = amplitudes[0].mean(0)
         tagged = first >= TISSUE_AMPLITUDE * np.percentile(first, 99)
         self.levels = np.percentile(amplitudes[:, :, tagged], 90, axis=-1).clip(1e-6).astype(np.float32)
@@ -119,7 +121,7 @@ class PhaseTerm:
         return bends + np.angle(smoothed(first, PRINTED_PERIODS) + FAINT * around / abs(around)) / self._orders(0)
 
     def _beside_nothing_faster(self) -> np.ndarray:
-        """In each frame, zero where tissue that was still so far borders on moving tissue, as the chest does on a heart.
+        """In each frame, zero where tissue that was still so far borders on moving tissue, as a chest on a heart.
 
         The two slide along each other. With no data on one side, the other is not held back.
         """

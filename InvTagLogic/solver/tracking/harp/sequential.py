@@ -39,8 +39,8 @@ def follow(term: PhaseTerm, stiffness: Stiffness, prepare: Prepare) -> tuple[np.
     """
     rest, count = np.zeros_like(term.rest), term.frame_count
     first = term.observe(0, rest).presence
-    found, presences = _followed(term, stiffness, range(1, count), first, prepare)
-    found, presences = np.array([rest, *found]), np.array([first, *presences])
+    later, later_presences = _followed(term, stiffness, range(1, count), first, prepare)
+    found, presences = np.array([rest, *later]), np.array([first, *later_presences])
     lasting = term.lasting(presences)
     travel = np.square(found).sum(1) * lasting**2
     peak = int(np.square(travel).reshape(count, -1).sum(1).argmax())
