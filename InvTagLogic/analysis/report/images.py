@@ -28,9 +28,8 @@ def grey(values: np.ndarray, white: float) -> str:
 
 def enlarged(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """By linear interpolation, over the same area."""
-    return np.asarray(
-        Image.fromarray(values.astype(np.float32)).resize((shape[1], shape[0]), Image.Resampling.BILINEAR)
-    )
+    image = Image.fromarray(values.astype(np.float32))
+    return np.asarray(image.resize((shape[1], shape[0]), Image.Resampling.BILINEAR))
 
 
 def lines(mask: np.ndarray) -> str:
