@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -22,7 +22,7 @@ CONSENSUS_PERIODS = 0.18
 SEARCH_PERIODS = (-0.8, -0.4, 0.0, 0.4)
 """The steps of the farthest tissue that are tried."""
 MOST_SCALE = 2.0
-RETURNED, RETURN_BONUS = 0.7, 0.25
+RETURNED, RETURN_BONUS = 0.7, 0.12
 """A motion whose square ends under this share of its largest may have gone back to rest, which is preferred by so
 much of a match in each frame."""
 SLIPPED_SHARE = 0.03
@@ -34,12 +34,12 @@ Prepare = Callable[[int, np.ndarray, np.ndarray], None]
 def follow(term: PhaseTerm, stiffness: Stiffness, prepare: Prepare) -> tuple[np.ndarray, np.ndarray]:
     """The displacement and the presence of tags, in each frame.
 
-    A heart relaxes faster than it contracts, and its tags are faint by then. So the frames after the largest motion
-    are also followed backwards, from rest, and those replace a slip from the frame on where they fit as well.
+    A heart relaxes faster than it contracts, and its tags are faint by then. So the last frames are also followed
+    backwards, from rest, until the two agree. They replace the slip between them as far as they fit as well.
     """
     rest, count = np.zeros_like(term.rest), term.frame_count
     first = term.observe(0, rest).presence
-    later, later_presences = _followed(term, stiffness, range(1, count), first, prepare)
+    later, later_presences = zip(*_followed(term, stiffness, range(1, count), first, prepare), strict=True)
     found, presences = np.array([rest, *later]), np.array([first, *later_presences])
     lasting = term.lasting(presences)
     travel = np.square(found).sum(1) * lasting**2
@@ -47,21 +47,22 @@ def follow(term: PhaseTerm, stiffness: Stiffness, prepare: Prepare) -> tuple[np.
     if not travel[-1].sum() < RETURNED * travel[peak].sum():
         return found, presences
     frames, weight = range(count - 1, peak, -1), travel[peak] ** 2 / np.square(travel[peak]).sum()
-    back, back_presences = _followed(term, stiffness, frames, lasting, lambda *_: None)
-    gains = [
-        ((term.observe(n, one).match - term.observe(n, found[n]).match) * weight).sum() + RETURN_BONUS
-        for n, one in zip(frames, back, strict=True)
-    ]
-    for n in range(int(np.argmax(np.cumsum([0, *gains])))):
-        is_apart = np.linalg.norm(back[n] - found[frames[n]], axis=0) > NODES_PER_PERIOD / 2
-        if (is_apart * weight).sum() > SLIPPED_SHARE:
-            found[frames[n]], presences[frames[n]] = back[n], back_presences[n]
+    back, gains = [], [0.0]
+    backwards = _followed(term, stiffness, frames, lasting, lambda *_: None)
+    for frame, (one, presence) in zip(frames, backwards, strict=True):
+        if (weight * (np.linalg.norm(one - found[frame], axis=0) > NODES_PER_PERIOD / 2)).sum() < SLIPPED_SHARE:
+            break
+        better = term.observe(frame, one).match - term.observe(frame, found[frame]).match
+        back.append((frame, one, presence))
+        gains.append(gains[-1] + float((better * weight).sum()) + RETURN_BONUS)
+    for frame, one, presence in back[: int(np.argmax(gains))]:
+        found[frame], presences[frame] = one, presence
     return found, presences
 
 
 def _followed(
     term: PhaseTerm, stiffness: Stiffness, frames: range, before: np.ndarray, prepare: Prepare
-) -> tuple[list[np.ndarray], list[np.ndarray]]:
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Through `frames`, from rest and from the presence of tags `before` them."""
     found, presences = [np.zeros_like(term.rest)] * 2, [before]
     for frame in frames:
@@ -85,7 +86,7 @@ def _followed(
             error = carried(seen.error, displacement, presence)
         found.append(displacement)
         presences.append(presence)
-    return found[2:], presences[1:]
+        yield displacement, presence
 
 
 def _expected(term: PhaseTerm, frame: int, latest: np.ndarray, earlier: np.ndarray, presence: np.ndarray) -> np.ndarray:
