@@ -48,7 +48,7 @@ def compensate(
         untagged, found = separated(slices.network, warped, waves)
         found = demodulated(found, order * slices.carriers[own, *box, k], waves[0])
         found = sampled(found, began, "zeros") * unit(np.tensordot(waves, back, 1))
-        before, cine = harmonics.images[frame, own, *box], slices.untagged[s, frame, *box, k]
+        before, cine = harmonics.images[frame, own][:, *box], slices.untagged[s, frame, ..., k][box]
         new, old = (
             ndimage.gaussian_filter(np.square(abs(one)).sum(0), WINDOW_PERIODS * harmonics.period_px) ** 2
             for one in (found, before)
