@@ -9,9 +9,9 @@ from ....optim.thin_plate import differences
 from ...tags.fit import masked_unwrap
 
 LEAST_PRESENCE = 0.1
-TORN_RAD = 1.5
+TORN_RAD = 3.0
 """A tear counts the same however wide it is."""
-STEP_COST = 0.01
+STEP_COST = 0.022
 """Of a radian of phase at one node, against that of a radian of difference between two."""
 
 
