@@ -11,7 +11,8 @@ from .harmonics import TISSUE_AMPLITUDE, band, visible_order, wave_of
 
 LEAST_KEPT_SHARE = 0.9
 """Of the tagged volume. Simulated heads keep all of it, and hearts three quarters."""
-FRAME = 2
+FRAMES = 2, 3
+"""Both must show the loss, since one frame alone may be faded or strongly deformed."""
 MOST_SIDE = 96
 
 
@@ -29,4 +30,7 @@ def loses_tags(scans: Scans, model: SeriesModel) -> bool:
         amplitude = np.abs(fft.ifftn(band(fft.fftn(voxels), wave)))
         return float((amplitude > TISSUE_AMPLITUDE * np.percentile(amplitude, 99)).sum())
 
-    return tagged_voxels(min(FRAME, scans.frame_count - 1)) < LEAST_KEPT_SHARE * tagged_voxels(0)
+    if scans.frame_count <= max(FRAMES):
+        return False
+    least = LEAST_KEPT_SHARE * tagged_voxels(0)
+    return all(tagged_voxels(frame) < least for frame in FRAMES)

@@ -21,7 +21,8 @@ CONSENSUS_PERIODS = 0.18
 """The first step follows the mean phase in this window, so that neighbours choose the same tag."""
 SEARCH_PERIODS = (-0.8, -0.4, 0.0, 0.4)
 """The steps of the farthest tissue that are tried."""
-MOST_SCALE = 2.0
+MOST_SCALE, SPEEDING = 2.0, 0.2
+"""The most that a motion is scaled up, and the share of it that the last step must be for it not to shrink."""
 RETURNED, RETURN_BONUS = 0.7, 0.12
 """A motion whose square ends under this share of its largest may have gone back to rest, which is preferred by so
 much of a match in each frame."""
@@ -93,6 +94,11 @@ def _expected(term: PhaseTerm, frame: int, latest: np.ndarray, earlier: np.ndarr
     """The motion goes on, or as a whole it grows or shrinks. The best of those, in tissue that has gone far."""
     travel = np.linalg.norm(latest, axis=0) * presence
     scales = 1 + np.array(SEARCH_PERIODS, np.float32) * NODES_PER_PERIOD / max(float(travel.max()), 0.1)
-    trials = [latest + MOMENTUM * (latest - earlier), *(one * latest for one in np.unique(scales.clip(0, MOST_SCALE)))]
+    # Tissue that is speeding outwards does not turn at once, though a tag further back would fit as well.
+    is_speeding = ((latest - earlier) * latest * presence).sum() > SPEEDING * (latest**2 * presence).sum()
+    trials = [
+        latest + MOMENTUM * (latest - earlier),
+        *(one * latest for one in np.unique(scales.clip(is_speeding, MOST_SCALE))),
+    ]
     matches = [(term.observe(frame, trial).match * travel**2).sum() for trial in trials]
     return trials[int(np.argmax(matches))]
