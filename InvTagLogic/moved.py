@@ -27,6 +27,7 @@ MODULES: dict[str, tuple[str, ...]] = {
     "solver.anatomy": ("solver.anatomy.steps", "released"),
     "solver.calibration": ("solver.blur.steps",),
     "solver.coarse_fit": ("solver.tracking.intensity", "released"),
+    "solver.cost": ("solver.cost", "released"),
     "solver.curvature": ("physics.noise", "solver.anatomy.preconditioner"),
     "solver.detail_fit": ("released.slice_detail",),
     "solver.fading_fit": ("solver.tracking.fading",),

@@ -33,6 +33,8 @@ from ..solver.tracking.tracker import motion_model_of, motion_uncertainty
 from ..solver.warm_start import with_earlier_blur
 from . import slice_phase, slice_steps
 
+SLICE_TRACKING_SECONDS, SLICE_REFINING_SECONDS = 5.0, 3.5
+
 
 def with_tags(run: Run, index: int) -> SeriesModel:
     return tagged_series(run.scans, run.tag_spacing_hint_mm, run.seed, index)

@@ -8,8 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..core.study import Study
+from ..moved import released_names
 from .kinds import expected_kind
 from .presets import PAPER_SHAPE, PRESETS, Preset, planned_steps
+
+__getattr__ = released_names(__name__)
 
 # Measured on two cores of an AMD EPYC with no bfloat16. These do not depend on the scans' size.
 START_SECONDS, FINDING_SECONDS, CALIBRATION_STEP_SECONDS, FRAME_SECONDS = 3.0, 1.2, 0.8, 0.2

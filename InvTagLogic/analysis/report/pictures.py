@@ -40,6 +40,12 @@ class Scan:
     series: Series
     plane: Plane
     lines: TagLines
+    pixels: int
+    """Along the longer side of the picture of its tag lines."""
+
+
+@dataclass(frozen=True, eq=False)
+class DrawnScan(Scan):
     cine_pixels: Grid
     motion_pixels: Grid
     line_pixels: Grid
@@ -63,7 +69,8 @@ class Pictures:
             periods = plane.size_mm.max() / min(tag["spacing_mm"] for tag in result.info["series"][n]["tags"])
             fine = int(np.clip(PIXELS_PER_TAG * periods, PIXELS, 2 * PIXELS))
             sides = min(_side(plane, result.anatomy.grid), fine), min(_side(plane, tissue.grid), fine), fine
-            self.scans.append(Scan(series, plane, lines, *(lines.aligned(plane.pixels(side)) for side in sides)))
+            grids = (lines.aligned(plane.pixels(side)) for side in sides)
+            self.scans.append(DrawnScan(series, plane, lines, sides[-1], *grids))
         self._cine_pixels = [plane.pixels(min(_side(plane, result.anatomy.grid), PIXELS)) for plane in self.planes]
         self._positions_mm = cache(lambda pixels: pixels.all_positions()[:, :, 0])
         self._white = _brightest(result.anatomy.voxels[::3, ::3, ::3])
