@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 import torch
 
@@ -15,17 +13,21 @@ from ...physics.blur import Psf
 from ...physics.forward import ForwardModel, SeriesModel
 from ...physics.noise import rough_noise
 from ...physics.tags import Tag
-from ..anatomy.samplers import DpsSampler
 from ..anatomy.steps import low_pass_mean, sampled
-from ..estimate import Calibration, Estimate, Update
+from ..estimate import Calibration, Update
 from ..presets import PAPER_SHAPE
 from ..run import Run
-from ..scans import Scans, shared_region
+from ..scans import shared_region
 from ..tags.steps import tagged_series, unmeasured_direction
-from .parameters import PSF_BOUNDS_MM, SharedParameters, evolution_of, tag_bounds
+from .losses import FirstFrameLoss, PsfLoss, TagLoss
+from .parameters import PSF_BOUNDS_MM, evolution_of, tag_bounds
+from .sampler import ReverseSde
 from .settings import PaperSettings
 
 __getattr__ = released_names(__name__)
+
+MEAN_TAG = 0.5
+"""Of a tag in the middle of its bounds. From the paper's 1, the anatomy starts too dark for any tag within them."""
 
 
 def start(run: Run, frame: int) -> Update:
@@ -40,7 +42,8 @@ def start(run: Run, frame: int) -> Update:
     for s, model in enumerate(found):
         along = model.tags[0].direction_lps @ model.grid.axes
         tag = Tag(model.grid.axes[:, np.abs(along).argmax()], nominal_mm, 0.0, 0.0)
-        gain, noise = run.scans.scales[0] / run.scans.scales[s], rough_noise(run.scans.read(s, 0).nan_to_num())
+        gain = MEAN_TAG * run.scans.scales[0] / run.scans.scales[s]
+        noise = rough_noise(run.scans.read(s, 0).nan_to_num())
         series.append(SeriesModel(model.grid, Psf((0.0, 0.0, 0.0)), (tag,), gain, noise))
     region = shared_region([model.grid for model in series])
     shape = np.array(PAPER_SHAPE if run.preset.pad else np.minimum(PAPER_SHAPE, region.shape))
@@ -51,32 +54,11 @@ def start(run: Run, frame: int) -> Update:
     return Update(calibration=known, anatomy=anatomy, nominal_mm=np.array(nominal_mm))
 
 
-class FirstFrameLoss:
-    """L_rec of the first frame, for trials of γ and α."""
-
-    def __init__(self, scans: Scans, estimate: Estimate) -> None:
-        self.shared, self._estimate = SharedParameters(scans, estimate.calibration.series), estimate
-        self._scans = [scans.read_within(estimate.model, 0, s) for s in range(len(scans.series))]
-
-    def __call__(self, gamma: np.ndarray, alpha: np.ndarray) -> float:
-        estimate = self._estimate
-        assert estimate.anatomy is not None
-        model = ForwardModel(
-            self.shared.models(gamma, alpha), estimate.model.region, estimate.model.nodes, estimate.device
-        )
-        pairs = zip(model.frame().each(estimate.anatomy), self._scans, strict=True)
-        return float(torch.stack([predicted.sub_(scan).square_().nansum() for predicted, scan in pairs]).sum())
-
-    def update(self, gamma: np.ndarray, alpha: np.ndarray) -> Update:
-        return Update(calibration=replace(self._estimate.calibration, series=self.shared.models(gamma, alpha)))
-
-
 def fit_psf(run: Run, frame: int) -> Update:
     if not run.preset.estimate_psf or run.preset.joint_adam:
         return Update()
     loss, evolution = FirstFrameLoss(run.scans, run.estimate), evolution_of(run.preset, run.seed)
-    alpha = np.array(loss.shared.alpha)
-    return loss.update(evolution.minimise(lambda gamma: loss(gamma, alpha), PSF_BOUNDS_MM, loss.shared.gamma), alpha)
+    return loss.update(evolution.minimise(PsfLoss(loss), PSF_BOUNDS_MM, loss.shared.gamma), np.array(loss.shared.alpha))
 
 
 def fit_tags(run: Run, frame: int) -> Update:
@@ -84,7 +66,7 @@ def fit_tags(run: Run, frame: int) -> Update:
     if run.preset.joint_adam:
         return _by_adam(loss, tag_bounds(run.estimate.nominal_mm), run.preset)
     gamma, bounds = np.array(loss.shared.gamma), tag_bounds(run.estimate.nominal_mm)
-    return loss.update(gamma, evolution.minimise(lambda alpha: loss(gamma, alpha), bounds, loss.shared.alpha))
+    return loss.update(gamma, evolution.minimise(TagLoss(loss), bounds, loss.shared.alpha))
 
 
 def _by_adam(loss: FirstFrameLoss, bounds: Bounds, settings: PaperSettings) -> Update:
@@ -103,5 +85,5 @@ def _by_adam(loss: FirstFrameLoss, bounds: Bounds, settings: PaperSettings) -> U
 
 def sample_anatomy(run: Run, frame: int) -> Update:
     assert run.estimate.anatomy is not None
-    sampler = DpsSampler(run.preset.ddim_steps, run.preset.rho, run.preset.rho_power)
+    sampler = ReverseSde(run.preset.ddim_steps, run.preset.rho, run.preset.rho_power)
     return sampled(run, sampler, run.prior, [0], run.estimate.anatomy)

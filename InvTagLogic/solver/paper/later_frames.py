@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -13,6 +14,7 @@ from ...motion.coordinate_network import CoordinateNetwork
 from ...motion.flow import Flow
 from ...moved import released_names
 from ...physics.forward import FrameOperator
+from ...physics.resampling import voxel_means
 from ...physics.separable import as_tensor
 from ...physics.tags import Fading
 from ..estimate import Estimate, FrameMotion, Update
@@ -21,6 +23,9 @@ from ..scans import Scans
 from .parameters import FADING_BOUNDS, evolution_of
 
 __getattr__ = released_names(__name__)
+
+MOST_STEPS_PER_GRADIENT, LEAST_GRADIENTS = 25, 20
+"""Adam moves the tissue very little in one step, so L_rec's own gradient is renewed only every so many."""
 
 
 class LaterFrameLoss:
@@ -47,6 +52,18 @@ class LaterFrameLoss:
             total = total + ((view.blur(signal) - scan) * mask).square().sum()
         return total
 
+    def curvatures(self) -> tuple[Tensor, Tensor]:
+        """Bounds on L_rec's second derivatives: by the motion at each node, and by β."""
+        operator = self.model.frame(self.origins_mm, self.known.fading)
+        by_motion, by_beta = [], []
+        tissues = operator.warped(self._anatomy, self._knots)
+        for view, tissue, modulation in zip(self.model.views, tissues, operator.modulations, strict=True):
+            predicted = view.blur(modulation * tissue)
+            slopes = torch.stack(torch.gradient(predicted, spacing=view.samples.spacing_mm.tolist()))
+            by_motion.append(voxel_means(self.model.nodes, view.samples, predicted.device).H(slopes.square().sum(0)))
+            by_beta.append(2 * view.blur(view.model.gain * tissue).square().sum())
+        return 2 * torch.stack(by_motion).sum(0), 2 * torch.stack(by_beta).sum()
+
     @property
     def beta(self) -> list[float]:
         return [self.known.fading[0].contrast, self.known.fading[0].recovered]
@@ -71,13 +88,22 @@ def fit_motion(run: Run, frame: int) -> Update:
     if "weights" in loss.known.memory:
         vector_to_parameters(as_tensor(loss.known.memory["weights"], run.device).clone(), network.parameters())
     flow = Flow(loss.model.nodes, preset.squarings, run.device, refinement=1)
-    beta = torch.tensor(loss.beta, device=run.device, requires_grad=preset.joint_adam and preset.estimate_fading)
+    beta, fits_beta = torch.tensor(loss.beta, device=run.device), preset.joint_adam and preset.estimate_fading
     optimiser = torch.optim.Adam([*network.parameters(), beta], preset.learning_rate)
+    by_motion, by_beta = loss.curvatures()
+    interval = min(MOST_STEPS_PER_GRADIENT, math.ceil(preset.adam_steps / LEAST_GRADIENTS))
     for step in range(preset.adam_steps):
         optimiser.zero_grad()
-        loss(loss.moved(flow.rest_mm + flow(network())), beta).backward()
+        velocity = network()
+        if step % interval == 0:
+            anchors = [x.detach().clone().requires_grad_() for x in (velocity, beta)]
+            gradients = torch.autograd.grad(loss(loss.moved(flow.rest_mm + flow(anchors[0])), anchors[1]), anchors)
+            run.report(step / preset.adam_steps)
+        # In between it is that of a quadratic bound, which has the same fixed points.
+        velocity.backward(gradients[0] + by_motion * (velocity - anchors[0]).detach())
+        if fits_beta:
+            beta.grad = gradients[1] + by_beta * (beta - anchors[1].detach())
         optimiser.step()
-        run.report((step + 1) / preset.adam_steps)
     origins_mm, weights = (
         x.detach().cpu().numpy() for x in (flow.rest_mm + flow(network()), parameters_to_vector(network.parameters()))
     )
