@@ -23,6 +23,7 @@ _MOTION_STEP_MM = 2.0**-12
 _CONFIDENCE_STEP = 2.0**-7
 _INTENSITY_BITS = 14
 _WRITERS = 2
+_CACHED_VALUES = 50_000
 
 
 def planned_files(result: Result) -> dict[str, Callable[[], Volume | str]]:
@@ -77,8 +78,14 @@ def _write(content: Volume | str, name: str, folder: Path) -> None:
 
 
 def _rounded(volume: Volume, step: float) -> Volume:
-    voxels = np.multiply(volume.voxels, np.float32(1 / step), dtype=np.float32)
-    np.rint(voxels, out=voxels)
-    voxels *= np.float32(step)
-    voxels += np.float32(0)  # -0.0 becomes 0.0, so that air is one run of zero bytes
-    return Volume(voxels, volume.grid)
+    """Also in the file's order of voxels. Plane by plane, both stay in the cache."""
+    source = volume.voxels.swapaxes(0, 2)
+    voxels = np.empty(source.shape, np.float32)
+    planes = max(1, _CACHED_VALUES // source[:, 0].size)
+    for start in range(0, source.shape[1], planes):
+        part = np.multiply(source[:, start : start + planes], np.float32(1 / step), dtype=np.float32)
+        np.rint(part, out=part)
+        part *= np.float32(step)
+        part += np.float32(0)  # -0.0 becomes 0.0, so that air is one run of zero bytes
+        voxels[:, start : start + planes] = part
+    return Volume(voxels.swapaxes(0, 2), volume.grid)

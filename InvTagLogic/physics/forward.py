@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -15,7 +17,7 @@ from ..optim.operators import LinearOperator
 from .blur import Psf
 from .resampling import Resampler, are_parallel, gaussian_between, positions_of, splines, transform
 from .separable import Separable
-from .slabs import Rows, in_threads, joined, slabs_of
+from .slabs import Rows, joined, splits
 from .tags import Fading, Tag, tag_pattern
 from .warp import Warp, knot_filter
 
@@ -185,25 +187,43 @@ class FrameOperator(LinearOperator[Tensor, Sequence[Tensor]]):
 
     @cached_property
     def modulations(self) -> list[Tensor]:
+        return self._modulations(self._origins_mm)
+
+    @cached_property
+    def _factors(self) -> list[Tensor]:
+        """The modulations. Those of a large volume are most of a frame's memory, and half precision is ample."""
+        is_large = splits(math.prod(self.model.views[0].grid.shape), self._origins_mm)
+        return self._modulations(self._origins_mm.half()) if is_large else self.modulations
+
+    def _modulations(self, like: Tensor) -> list[Tensor]:
         tissues: Sequence[Tensor | None] = [None] * len(self._keys)
         if self._anatomy is not None and any(fading.tissue_rate for fading in self.fading):
             tissues = self.warped(self._anatomy)
-        return [self._own_modulation(s, tissue) for s, tissue in enumerate(tissues)]
+        return [self._own_modulation(s, tissue, like) for s, tissue in enumerate(tissues)]
 
-    def _own_modulation(self, s: int, tissue: Tensor | None) -> Tensor:
+    def _own_modulation(self, s: int, tissue: Tensor | None, like: Tensor) -> Tensor:
         pattern = self._pattern_rows(s)
 
         def make(rows: slice) -> Tensor:
             return self.modulation(s, pattern(rows), None if tissue is None else tissue[rows], self.fading[s])
 
-        return joined(make, self.model.views[s].grid.shape, self._origins_mm)
+        return joined(make, self.model.views[s].grid.shape, like)
 
     @property
     def moves(self) -> bool:
         return bool(self._warps)
 
     def each(self, anatomy: Tensor, knots: Tensor | None = None) -> Iterator[Tensor]:
-        return (view.blur(signal) for view, signal in self.signals(anatomy, knots))
+        return self.through([view.blur for view in self.model.views], anatomy, knots)
+
+    def through(self, blurs: Sequence[Separable], anatomy: Tensor, knots: Tensor | None = None) -> Iterator[Tensor]:
+        """Each series' scan, under these maps in place of the blurs."""
+        for blur, rows_of in zip(blurs, self.rows_through(blurs, anatomy, knots), strict=True):
+            yield joined(rows_of, (*anatomy.shape[:-3], *blur.shape), anatomy)
+
+    def rows_through(self, blurs: Sequence[Separable], anatomy: Tensor, knots: Tensor | None) -> Iterator[Rows]:
+        for blur, factor, warped in zip(blurs, self._factors, self.warped(anatomy, knots), strict=True):
+            yield blur.of_rows(partial(_modulated, warped, factor), warped.shape, warped)
 
     def signals(self, anatomy: Tensor, knots: Tensor | None = None) -> Iterator[tuple[SeriesView, Tensor]]:
         """Each series' view, and the magnetisation on it before the blur."""
@@ -222,18 +242,31 @@ class FrameOperator(LinearOperator[Tensor, Sequence[Tensor]]):
 
     def pull_back(self, on_views: Iterable[Tensor | Rows]) -> list[tuple[bool, Tensor]]:
         """The adjoint of modulating and warping, in parts marked by whether they are still on the knots."""
-        sums: dict[int | None, Tensor] = {}
-        for key, modulation, volume in zip(self._keys, self.modulations, on_views, strict=True):
-            rows_of = volume.__getitem__ if isinstance(volume, Tensor) else volume
-            sums[key] = _plus_modulated(sums.get(key), rows_of, modulation)
-        return [(key in self._warps, self._warps[key].H(v) if key in self._warps else v) for key, v in sums.items()]
+        makers = [partial(_rows, volume) if isinstance(volume, Tensor) else volume for volume in on_views]
+        parts = []
+        for key in dict.fromkeys(self._keys):
+            own = [pair for one, *pair in zip(self._keys, makers, self._factors, strict=True) if one == key]
+            parts.append((key in self._warps, self._unwarped(key, partial(_sum_modulated, own))))
+        return parts
+
+    def _unwarped(self, key: int | None, values: Rows) -> Tensor:
+        shape, like, warp = self.model.region.shape, self._origins_mm, self._warps.get(key)
+        return joined(values, shape, like) if warp is None else warp.spread(values)
 
 
-def _plus_modulated(total: Tensor | None, volume: Rows, modulation: Tensor) -> Tensor:
-    if total is None:
-        return joined(lambda rows: volume(rows).mul_(modulation[rows]), modulation.shape, modulation)
-    slabs = slabs_of(modulation.shape, modulation)
-    list(in_threads(lambda rows: total[rows].addcmul_(volume(rows), modulation[rows]), slabs))
+def _rows(volume: Tensor, rows: slice) -> Tensor:
+    return volume[rows]
+
+
+def _modulated(volume: Tensor, factor: Tensor, rows: slice) -> Tensor:
+    return volume[..., rows, :, :] * factor[rows]
+
+
+def _sum_modulated(pairs: Sequence[Sequence[Any]], rows: slice) -> Tensor:
+    (volume, factor), *others = pairs
+    total = volume(rows).mul_(factor[rows])
+    for volume, factor in others:
+        total.addcmul_(volume(rows), factor[rows])
     return total
 
 

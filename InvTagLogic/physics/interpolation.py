@@ -61,16 +61,16 @@ class Interpolation(LinearOperator[Tensor, Tensor]):
         total = flat.new_zeros(len(flat), (depth * height + 1) * width + 1)
         splits = [(height * width, self._blend), (width, shares[1]), (1, shares[0])][depth == 1 :]
 
-        _spread(total, cells, flat, splits)
+        spread(total, cells, flat, splits)
         return total[:, : depth * height * width].reshape(*values.shape[: -len(self._points)], *self._shape)
 
 
-def _spread(total: Tensor, cells: Tensor, values: Tensor, splits: list[tuple[int, Tensor]]) -> None:
+def spread(total: Tensor, cells: Tensor, values: Tensor, splits: list[tuple[int, Tensor]]) -> None:
     """Add `values` to `total` at `cells`. Each split moves a share of them on by its stride."""
     if not splits:
         total.scatter_add_(1, cells, values)
         return
     (stride, share), *others = splits
     upper = values * share
-    _spread(total, cells, values - upper, others)
-    _spread(total[:, stride:], cells, upper, others)
+    spread(total, cells, values - upper, others)
+    spread(total[:, stride:], cells, upper, others)

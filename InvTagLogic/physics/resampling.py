@@ -86,9 +86,14 @@ def coverage(samples: Grid, target: Grid, device: torch.device) -> Tensor:
     """1 in the voxels of `target` that lie within those of `samples`, falling to 0 over one sample beyond them."""
     shape = np.array(samples.shape)
     padded = Grid.from_axes(tuple(shape + 4), samples.axes, samples.spacing_mm, samples.positions(np.full(3, -2)))
-    i, j, k = (as_tensor(np.r_[0, 0.5, np.ones(n), 0.5, 0], device) for n in shape)
-    inside = (i[:, None, None] * j[:, None] * k)[None]
-    return Resampler(padded, target, device, linear=True)(inside)[0].sub_(0.25).mul_(2).clamp_(0, 1)
+    edges = [np.r_[0, 0.5, np.ones(n), 0.5, 0] for n in shape]
+    if is_parallel := are_parallel(samples, target):
+        edges = [np.interp(at, np.arange(len(e)), e) for at, e in zip(axis_positions(padded, target), edges, strict=True)]
+    i, j, k = (as_tensor(edge, device) for edge in edges)
+    inside = i[:, None, None] * j[:, None] * k
+    if not is_parallel:
+        inside = Resampler(padded, target, device, linear=True)(inside[None])[0]
+    return inside.sub_(0.25).mul_(2).clamp_(0, 1)
 
 
 def voxel_means(source: Grid, target: Grid, device: torch.device) -> LinearOperator[Tensor, Tensor]:

@@ -13,9 +13,9 @@ from torch import Tensor
 
 from ..optim.operators import LinearOperator
 from .matrices import cosine_matrix
-from .slabs import WHOLE, Rows, in_threads, joined, splits
+from .slabs import WHOLE, Rows, in_threads, slabs_of, splits
 
-BLOCK_ROWS = 24
+BLOCK_ROWS = 16
 BLOCK_COLUMNS = 1024
 """Of a slab, for a product along the first axis. So small a product is not repacked, and stays in the cache."""
 NEGLIGIBLE = 2e-6
@@ -35,6 +35,7 @@ class AxisMap:
     def __init__(self, matrix: np.ndarray, device: torch.device) -> None:
         self.matrix = np.where(np.abs(matrix) < NEGLIGIBLE * np.abs(matrix).max(), 0, matrix)
         self._dense = as_tensor(self.matrix, device)
+        self._bands: dict[tuple[int, int], tuple[slice, np.ndarray]] = {}
 
     def __call__(self, x: Tensor, axis: int) -> Tensor:
         shape = list(x.shape)
@@ -45,9 +46,11 @@ class AxisMap:
         return torch.bmm(self._dense.expand(len(stacked), -1, -1), stacked).view(shape)
 
     def _block(self, rows: slice) -> tuple[slice, np.ndarray]:
-        used = np.flatnonzero(self.matrix[rows].any(0))
-        columns = slice(used[0], used[-1] + 1) if len(used) else slice(0, 1)
-        return columns, self.matrix[rows, columns].astype(np.float32)
+        if (key := (rows.start, rows.stop)) not in self._bands:
+            used = np.flatnonzero(self.matrix[rows].any(0))
+            columns = slice(used[0], used[-1] + 1) if len(used) else slice(0, 1)
+            self._bands[key] = columns, self.matrix[rows, columns].astype(np.float32)
+        return self._bands[key]
 
     @cached_property
     def _blocks(self) -> list[tuple[slice, slice, np.ndarray, np.ndarray]]:
@@ -77,11 +80,11 @@ class AxisMap:
             np.matmul(block, in_chunks(x[..., columns, :, :]), in_chunks(product))
         return product
 
-    def within(self, x: np.ndarray, axis: int) -> np.ndarray:
+    def within(self, x: np.ndarray, axis: int, out: np.ndarray | None = None) -> np.ndarray:
         """The product along the second or the third voxel axis."""
         shape = list(x.shape)
         shape[axis - 3] = len(self.matrix)
-        product = np.empty(shape, np.float32)
+        product = np.empty(shape, np.float32) if out is None else out
         for rows, columns, block, transposed in self._blocks:
             if axis == 1:
                 np.matmul(block, x[..., columns, :], product[..., rows, :])
@@ -115,7 +118,7 @@ class Separable(LinearOperator[Tensor, Tensor]):
             for axis in self._order:
                 x = self._maps[axis](x, axis)
             return x
-        return joined(self.rows_of(x), (*x.shape[:-3], *self.shape), x, x.numel() // 2)
+        return self._in_planes(self._across(x), (*x.shape[:-3], *self.shape), x, x.numel() // 2)
 
     def _splits(self, x: Tensor) -> bool:
         return splits(max(x.numel(), x.shape[:-3].numel() * math.prod(self.shape)), x)
@@ -125,17 +128,37 @@ class Separable(LinearOperator[Tensor, Tensor]):
         if not self._splits(x):
             whole = self(x)
             return lambda rows: whole[..., rows, :, :]
+        across = self._across(x)
+        return lambda rows: torch.from_numpy(self._within(across(rows).numpy()))
+
+    def of_rows(self, make: Rows, shape: Sequence[int], like: Tensor) -> Rows:
+        """Likewise for an x of `shape` that is made by slabs too, and is never whole."""
+        if not splits(math.prod(shape), like):
+            return self.rows_of(make(WHOLE))
+        return self._across(self._in_planes(make, (*shape[:-2], *self.shape[1:]), like, math.prod(shape)))
+
+    def _across(self, x: Tensor) -> Rows:
         first, voxels = self._maps[0], x.contiguous().numpy()
         # Each slab of a dense product would read the whole volume.
-        ahead = first.across(voxels, WHOLE) if first.is_dense and splits(x.numel() // 4, x) else None
+        if first.is_dense and splits(x.numel() // 4, x):
+            ahead = torch.from_numpy(first.across(voxels, WHOLE))
+            return lambda rows: ahead[..., rows, :, :]
+        return lambda rows: torch.from_numpy(first.across(voxels, rows))
 
-        def make(rows: slice) -> Tensor:
-            slab = first.across(voxels, rows) if ahead is None else ahead[..., rows, :, :]
-            for axis in filter(None, self._order):
-                slab = self._maps[axis].within(slab, axis)
-            return torch.from_numpy(slab)
+    def _within(self, slab: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        axes = [axis for axis in self._order if axis]
+        for axis in axes:
+            slab = self._maps[axis].within(slab, axis, out if axis == axes[-1] else None)
+        if out is not None and not axes:
+            out[:] = slab
+        return slab
 
-        return make
+    def _in_planes(self, make: Rows, shape: Sequence[int], like: Tensor, voxels: int) -> Tensor:
+        """The products along the last two axes, of each slab that `make` gives."""
+        whole = like.new_empty(shape)
+        slabs, out = slabs_of(shape, like, voxels), whole.numpy()
+        list(in_threads(lambda rows: self._within(make(rows).numpy(), out[..., rows, :, :]), slabs))
+        return whole
 
     def __matmul__(self, first: Any) -> Any:
         """Two separable maps are multiplied out into one."""

@@ -6,6 +6,8 @@ of a voxel removes that blur on average, keeps the values at the voxels exact, a
 
 from __future__ import annotations
 
+from itertools import chain
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -13,11 +15,12 @@ from torch import Tensor
 from ..core.geometry import Grid
 from ..moved import released_names
 from ..optim.operators import LinearOperator
+from .cells import CellInterpolation
 from .interpolation import Interpolation
 from .matrices import linear_matrix
 from .resampling import Resampler, transform
 from .separable import Separable
-from .slabs import WHOLE, in_threads, slabs_of
+from .slabs import WHOLE, Rows, in_threads, slabs_of
 
 __getattr__ = released_names(__name__)
 
@@ -39,41 +42,36 @@ class Warp(LinearOperator[Tensor, Tensor]):
     def __init__(self, grid: Grid, origins_mm: Tensor, upsample: Resampler) -> None:
         self._source, self._target = grid.shape, upsample.shape
         self._slabs = slabs_of(upsample.shape, origins_mm)
-        indices_of = upsample.rows_of(transform(np.linalg.inv(grid.affine), origins_mm) - KNOT_SHIFT)
-
-        def part(rows: slice) -> tuple[slice, Interpolation]:
-            indices = indices_of(rows)
-            if rows is WHOLE:
-                return WHOLE, Interpolation(grid.shape, indices)
-            low, high = np.nan_to_num(indices[0].aminmax()).clip(0, grid.shape[0] - 1).astype(int).tolist()
-            stop = min(high + 2, grid.shape[0])
-            indices[0] -= low
-            return slice(low, stop), Interpolation((stop - low, *grid.shape[1:]), indices)
-
-        self._parts = list(in_threads(part, self._slabs))
+        on_nodes = transform(np.linalg.inv(grid.affine), origins_mm) - KNOT_SHIFT
+        self._whole = Interpolation(grid.shape, upsample(on_nodes)) if self._slabs == [WHOLE] else None
+        if self._whole is None:
+            indices_of = upsample.rows_of(on_nodes.nan_to_num_(0, 0, 0))
+            self._parts = list(in_threads(lambda rows: CellInterpolation(grid.shape, indices_of(rows)), self._slabs))
 
     def __call__(self, knots: Tensor) -> Tensor:
-        if self._slabs == [WHOLE]:
-            return self._parts[0][1](knots)
+        if self._whole is not None:
+            return self._whole(knots)
         if knots.requires_grad:
-            return torch.cat([sample(knots[..., span, :, :]) for span, sample in self._parts], -3)
+            return torch.cat([sample(knots[..., sample.span, :, :]) for sample in self._parts], -3)
         warped = knots.new_empty(*knots.shape[:-3], *self._target)
 
         def fill(n: int) -> None:
-            span, sample = self._parts[n]
-            warped[..., self._slabs[n], :, :] = sample(knots[..., span, :, :])
+            warped[..., self._slabs[n], :, :] = self._parts[n](knots[..., self._parts[n].span, :, :])
 
         list(in_threads(fill, range(len(self._slabs))))
         return warped
 
     def adjoint(self, values: Tensor) -> Tensor:
-        if self._slabs == [WHOLE]:
-            return self._parts[0][1].adjoint(values)
-        total = values.new_zeros(*values.shape[:-3], *self._source)
-        spread = in_threads(
-            lambda n: self._parts[n][1].adjoint(values[..., self._slabs[n], :, :]), range(len(self._slabs))
-        )
+        return self.spread(lambda rows: values[..., rows, :, :])
+
+    def spread(self, values: Rows) -> Tensor:
+        """The adjoint, of values that are made slab by slab."""
+        if self._whole is not None:
+            return self._whole.adjoint(values(WHOLE))
+        parts = in_threads(lambda n: self._parts[n].adjoint(values(self._slabs[n])).numpy(), range(len(self._slabs)))
+        first = next(parts)
+        total = np.zeros((*first.shape[:-3], *self._source), np.float32)
         # In order, so that the sum is the same in every run; and by numpy, which leaves the other threads alone.
-        for (span, _), part in zip(self._parts, spread, strict=True):
-            total.numpy()[..., span, :, :] += part.numpy()
-        return total
+        for sample, part in zip(self._parts, chain([first], parts), strict=True):
+            total[..., sample.span, :, :] += part
+        return torch.from_numpy(total)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from itertools import permutations
 
 import numpy as np
@@ -12,6 +13,7 @@ from ..core.errors import InputError
 from ..core.geometry import Grid
 from ..core.study import THICK_RATIO, Series, Study
 from ..physics.forward import ForwardModel
+from ..physics.separable import Separable, as_tensor
 from ..physics.slabs import in_threads, slabs_of
 from .zero_filling import acquired_size, on_acquired_matrix
 
@@ -74,6 +76,14 @@ class Scan:
         list(in_threads(reorder, slabs_of(source.shape, ordered)))
         return ordered.to(device)
 
+    def read_through(self, frame: int, matrices: Sequence[np.ndarray], device: torch.device) -> Tensor:
+        """A frame times a matrix along each axis. Where those shrink it, that saves reordering the whole frame."""
+        voxels = on_acquired_matrix(self.series.frames[frame], self._matrix).transpose(self.order)
+        stored = np.argsort(np.negative(np.abs(voxels.strides)), kind="stable").tolist()
+        own = [matrices[axis][:, ::-1] if axis in self._flipped else matrices[axis] for axis in stored]
+        product = Separable(own, device)(as_tensor(np.require(voxels.transpose(stored), requirements="W"), device))
+        return product.permute(np.argsort(stored).tolist()).contiguous()
+
 
 class Scans:
     def __init__(self, study: Study, device: torch.device) -> None:
@@ -95,6 +105,15 @@ class Scans:
     def read_within(self, model: ForwardModel, frame: int, series: int) -> Tensor:
         """The block of a frame that `model` predicts."""
         return self.read(series, frame)[model.views[series].crop]
+
+    def read_reduced(self, model: ForwardModel, frame: int, series: int, reduce: Separable) -> Tensor:
+        """`reduce` of that block."""
+        if not self._signed[series]:
+            scan, crop = self.series[series], model.views[series].crop
+            sides = zip(reduce.matrices, crop, scan.grid.shape, strict=True)
+            matrices = [np.pad(matrix, [(0, 0), (part.start, n - part.stop)]) for matrix, part, n in sides]
+            return scan.read_through(frame, matrices, self.device).div_(self.scales[series])
+        return reduce(self.read_within(model, frame, series))
 
 
 def _matrix_of(series: Series) -> tuple[int, ...]:

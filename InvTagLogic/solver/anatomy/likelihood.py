@@ -13,6 +13,7 @@ from ...physics.forward import ForwardModel, FrameOperator, SeriesModel, adjoint
 from ...physics.noise import expected_signal, white_noise
 from ...physics.separable import Separable
 from ...physics.slabs import Rows, joined, side_by_side
+from ...physics.thinning import Thinned
 from .preconditioner import smoothed_power
 
 FRAME_SEED_STEP = 7919
@@ -42,24 +43,39 @@ class DataTerm:
         self.sample_count = sum(mask.numel() for frame in frames for mask in frame.usable)
         self.cosine = Separable.cosine(model.region.shape, model.device)
 
-    def _back(self, scans_of: Callable[[Observed], Iterator[Tensor]]) -> Tensor:
-        """Aᵀ of what `scans_of` makes for each frame, one series at a time."""
-        model = self.model
-        return adjoint_sum(side_by_side(lambda f: f.operator.back_from(scans_of(f)), self._frames, model.device), model)
+    @cached_property
+    def _thinned(self) -> list[Thinned]:
+        return [Thinned(view, self.model.device) for view in self.model.views]
 
-    def _through(self, anatomy: Tensor, on_scan: Callable[[Observed, int, Rows], Tensor]) -> Tensor:
+    @cached_property
+    def _counts(self) -> dict[Observed, list[Tensor]]:
+        return {frame: [*map(Thinned.counts, self._thinned, frame.usable)] for frame in self._frames}
+
+    def _back(self, blurs: list[Separable], scans_of: Callable[[Observed], Iterator[Tensor]]) -> Tensor:
+        """Aᵀ of what `scans_of` makes for each frame."""
+
+        def back(frame: Observed) -> list[tuple[bool, Tensor]]:
+            return frame.operator.pull_back(b.H.rows_of(scan) for b, scan in zip(blurs, scans_of(frame), strict=True))
+
+        return adjoint_sum(side_by_side(back, self._frames, self.model.device), self.model)
+
+    def _through(
+        self, anatomy: Tensor, on_scan: Callable[[Observed, int, Rows], Tensor], blurs: list[Separable] | None = None
+    ) -> Tensor:
         """Aᵀ on_scan(A anatomy)."""
         knots = self.model.knots(anatomy) if any(frame.operator.moves for frame in self._frames) else None
+        used = blurs or [view.blur for view in self.model.views]
 
         def scans_of(frame: Observed) -> Iterator[Tensor]:
-            for s, (view, signal) in enumerate(frame.operator.signals(anatomy, knots)):
-                yield on_scan(frame, s, view.blur.rows_of(signal))
+            for s, predicted in enumerate(frame.operator.rows_through(used, anatomy, knots)):
+                yield on_scan(frame, s, predicted)
 
-        return self._back(scans_of)
+        return self._back(used, scans_of)
 
     def normal(self, anatomy: Tensor) -> Tensor:
-        """Aᵀ W A a."""
-        return self._through(anatomy, _weighted)
+        """Aᵀ W A a, from thinned samples."""
+        counts, blurs = self._counts, [thinned.blur for thinned in self._thinned]
+        return self._through(anatomy, lambda f, s, rows: _masked(rows, counts[f][s], f.noises[s] ** -2), blurs)
 
     def _error(self, frame: Observed, s: int, predicted: Rows) -> Rows:
         model, scan = self.model.views[s].model, frame.read(s)
@@ -90,12 +106,14 @@ class DataTerm:
     def curvature(self) -> Tensor:
         """The diagonal of Aᵀ W A in the cosine basis."""
 
+        counts = self._counts
+
         def noises(frame: Observed) -> Iterator[Tensor]:
             generator = torch.Generator().manual_seed(self._seed + FRAME_SEED_STEP * self._frames.index(frame))
-            for usable, noise in zip(frame.usable, frame.noises, strict=True):
-                yield _masked(white_noise(usable.shape, generator, usable.device).__getitem__, usable, 1 / noise)
+            for count, noise in zip(counts[frame], frame.noises, strict=True):
+                yield white_noise(count.shape, generator, count.device).mul_(count.float().sqrt_()).div_(noise)
 
-        return smoothed_power(self.cosine(self._back(noises)))
+        return smoothed_power(self.cosine(self._back([thinned.blur for thinned in self._thinned], noises)))
 
 
 def _weighted(frame: Observed, s: int, values: Rows) -> Tensor:

@@ -43,7 +43,12 @@ def _began_in_view(estimate: Estimate, origins_mm: Tensor) -> Tensor:
     half = as_tensor(np.reshape(region.shape, (3, 1, 1, 1)) / 2, estimate.device)
     off_centre = transform(np.linalg.inv(region.affine), origins_mm) + 0.5 - half
     rows_of = Resampler(estimate.model.nodes, region, estimate.device).rows_of(off_centre)
-    return joined(lambda rows: (half + 1 - rows_of(rows).abs()).amin(0).clamp_(0, 1), region.shape, origins_mm)
+
+    def share(rows: slice) -> Tensor:
+        i, j, k = rows_of(rows).abs_().sub_(half)
+        return torch.maximum(torch.maximum(i, j), k).neg_().add_(1).clamp_(0, 1)
+
+    return joined(share, region.shape, origins_mm)
 
 
 def result(run: Run) -> Result:

@@ -35,12 +35,21 @@ def masked_unwrap(phase: np.ndarray, mask: np.ndarray) -> np.ndarray:
     return unwrap_phase(np.ma.array(phase, mask=~mask).squeeze(), rng=0).filled(0).reshape(phase.shape)
 
 
-def _demodulate(scan: Volume, angle: torch.Tensor, lattice: Grid, sigma_mm: float) -> np.ndarray:
-    """The local complex amplitude of the scan at the phase `angle`."""
-    voxels = as_tensor(scan.voxels, CPU)
-    smooth = between(scan.grid, lattice, lambda at, n, axis: _window(at, n, sigma_mm / scan.grid.spacing_mm[axis]), CPU)
-    cosine, sine = (smooth(wave(angle).mul_(voxels)).numpy() for wave in (torch.cos, torch.sin))
-    return cosine - 1j * sine
+def _demodulate(scan: Volume, tag: Tag, lattice: Grid, sigma_mm: float) -> np.ndarray:
+    """The local complex amplitude of the scan at the tag's phase."""
+    voxels, grid = as_tensor(scan.voxels, CPU), scan.grid
+    smooth = between(grid, lattice, lambda at, n, axis: _window(at, n, sigma_mm / grid.spacing_mm[axis]), CPU)
+    if tag.bend_mm is not None:
+        angle = _angle_on(tag, grid)
+        cosine, sine = (smooth(wave(angle).mul_(voxels)).numpy() for wave in (torch.cos, torch.sin))
+        return cosine - 1j * sine
+    # A plane wave is a product of one along each axis, which goes into that axis' matrix.
+    wave = 2 * np.pi / tag.spacing_mm * tag.direction_lps
+    steps = wave @ grid.affine[:3, :3]
+    i, j, k = (m * np.exp(-1j * step * np.arange(m.shape[1])) for m, step in zip(smooth.matrices, steps, strict=True))
+    real, imaginary = np.split(np.tensordot(np.r_[i.real, i.imag].astype(np.float32), voxels.numpy(), 1), 2)
+    amplitude = j.astype(np.complex64) @ (real + 1j * imaginary) @ k.T.astype(np.complex64)
+    return amplitude * np.exp(-1j * (wave @ grid.origin_mm + tag.phase_rad))
 
 
 def _window(at: np.ndarray, size: int, sigma: float) -> np.ndarray:
@@ -71,7 +80,7 @@ def fit_phase(scan: Volume, cycles_per_mm: np.ndarray, harmonic: int) -> Tag:
             ):
                 break
             fit = SmoothFit(lattice, fine=True)
-        amplitude = _demodulate(scan, _angle_on(carrier, scan.grid), lattice, 0.6 * harmonic * period_mm)
+        amplitude = _demodulate(scan, carrier, lattice, 0.6 * harmonic * period_mm)
         weight = np.abs(amplitude).clip(0, np.percentile(np.abs(amplitude), 90)) ** 2
         offset = np.angle(amplitude)
         if attempt == 0:

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 import torch
 from scipy import fft, ndimage
 
 from ...core.geometry import Volume
+from ...core.lazy import LazySequence
 from ...physics.tags import Tag
 from .fit import fit_phase, fit_profile
 
@@ -99,17 +101,17 @@ def find_tags(frames: Sequence[Volume], hint_mm: float | None, seed: int) -> tup
     if not peaks:
         return (), 0.0
     crossing = [peak for peak in peaks if abs(peak.cosine(peaks[0])) < 0.5 and peak.height > peaks[0].height / 4]
-    later = [frames[n] for n in sorted({1, min(2, len(frames) - 1), len(frames) - 1})]
-    later_peaks = [spectral_peaks(frame) for frame in later]
+    numbers, last = sorted({1, min(2, len(frames) - 1), len(frames) - 1}), frames[len(frames) - 1]
+    later_peaks = LazySequence(len(numbers), cache(lambda n: spectral_peaks(frames[numbers[n]])))
     # Tagged tissue brightens as it recovers. A CSPAMM difference has no such part, and only dims.
     # A grid that is merged from such magnitudes is taken as it looks: no half of its frequency ever shows.
-    is_subtracted = not crossing and later[-1].voxels.mean() < 0.8 * first.voxels.mean()
+    is_subtracted = not crossing and last.voxels.mean() < 0.8 * first.voxels.mean()
     tags: list[Tag] = []
     blur_mm = 0.0
     for peak in [peaks[0], *crossing[:1]]:
         # The strongest peak gives the cleanest phase, but the magnitude of deep tags puts it at twice their frequency.
         harmonic = 2 if _has_half(peak, peaks, later_peaks) else 1
-        if harmonic == 1 and is_subtracted and _stays_deep(later[-1], first, peak):
+        if harmonic == 1 and is_subtracted and _stays_deep(last, first, peak):
             harmonic = 2
         spacing_mm = harmonic * peak.period_mm
         if spacing_mm < SPACING_RANGE_MM[0] or any(abs(np.log(spacing_mm / tag.spacing_mm)) > 0.4 for tag in tags):
@@ -123,7 +125,7 @@ def find_tags(frames: Sequence[Volume], hint_mm: float | None, seed: int) -> tup
     return tuple(tags), blur_mm
 
 
-def _has_half(peak: Peak, peaks: list[Peak], later: list[list[Peak]]) -> bool:
+def _has_half(peak: Peak, peaks: list[Peak], later: Sequence[list[Peak]]) -> bool:
     """Whether a peak at half the frequency shows, at once or when fading has lifted the tags' negative lobes."""
 
     def among(others: list[Peak], least_height: float) -> bool:

@@ -58,6 +58,26 @@ class LowPassModel:
             # Low-passed samples share their noise; this many count as one.
             self.correlations.append(max(1.0, np.prod([m.shape[0] / m.shape[1] for m in view.reduce.matrices]) / gain))
         self.tag_band_shares = [_tag_band_share(view.model, pitch_mm) for view in views]
+        self._fine = estimate.model
+        self._latest: dict[int, list[tuple[Tensor, Tensor]]] = {}
+
+    def scans(self, scans: Scans, frame: int) -> list[tuple[Tensor, Tensor]]:
+        """Each series low-passed, and where enough of it was measured. Tracking asks for a frame several times."""
+        latest = self._latest
+        if frame not in latest:
+            read = list(side_by_side(partial(self._reduced, scans, frame), range(len(scans.series)), scans.device))
+            self._latest = latest = {n: one for n, one in latest.items() if abs(n - frame) == 1} | {frame: read}
+        return latest[frame]
+
+    def _reduced(self, scans: Scans, frame: int, s: int) -> tuple[Tensor, Tensor]:
+        reduce = self.model.views[s].reduce
+        assert reduce is not None
+        reduced = scans.read_reduced(self._fine, frame, s, reduce)
+        if not reduced.sum().isnan():
+            return reduced, reduced.new_ones((), dtype=torch.bool)
+        scan = scans.read_within(self._fine, frame, s)
+        share = reduce(scan.isfinite().float())
+        return reduce(scan.nan_to_num_()) / share.clamp(min=0.5), share > 0.8
 
 
 def _tag_band_share(series: SeriesModel, pitch_mm: float) -> float:
@@ -86,18 +106,8 @@ class IntensityTerm:
     def __init__(self, scans: Scans, estimate: Estimate, settings: TrackingSettings, frame: int) -> None:
         self._estimate, self._inflation = estimate, settings.noise_inflation
         self.coarse = estimate.kept(LowPassModel, settings.coarse_mm)
-        read = partial(scans.read_within, estimate.model, frame)
-        reduced = list(side_by_side(lambda s: self._reduced(s, read(s)), range(len(scans.series)), scans.device))
+        reduced = self.coarse.scans(scans, frame)
         self.scans, self._measured = [scan for scan, _ in reduced], [measured for _, measured in reduced]
-
-    def _reduced(self, s: int, scan: Tensor) -> tuple[Tensor, Tensor]:
-        """A low-passed scan, and where enough of it was measured."""
-        reduce = self.coarse.model.views[s].reduce
-        assert reduce is not None
-        if not scan.sum().isnan():
-            return reduce(scan), scan.new_ones((), dtype=torch.bool)
-        share = reduce(scan.isfinite().float())
-        return reduce(scan.nan_to_num_()) / share.clamp(min=0.5), share > 0.8
 
     def operator(self, origins_mm: Tensor | None, fading: Sequence[Fading]) -> FrameOperator:
         return self.coarse.model.frame(origins_mm, fading, self.coarse.anatomy)
@@ -109,14 +119,19 @@ class IntensityTerm:
         """Change the scans by what low-passing gets wrong in the model, so that the residual is the full model's."""
         estimate = self._estimate
         assert estimate.anatomy is not None
-        fine = estimate.model.frame(origins_mm, fading, estimate.anatomy).each(estimate.anatomy, estimate.knots)
-        coarse = self.operator(origins_mm, fading)(self.coarse.anatomy, self.coarse.knots)
-        for s, (view, predicted) in enumerate(zip(self.coarse.model.views, fine, strict=True)):
+        views, blurs = self.coarse.model.views, []
+        is_linear = [not (view.model.rician or view.model.magnitude_last) for view in views]
+        for view, own, linear in zip(views, estimate.model.views, is_linear, strict=True):
             assert view.reduce is not None
-            if view.model.rician or view.model.magnitude_last:
-                floor = view.model.noise * view.model.rician
-                predicted = predicted.square_().add_(RICIAN_VARIANCES * floor**2).sqrt_()
-            self.scans[s] += coarse[s] - view.reduce(predicted)
+            blurs.append(view.reduce @ own.blur if linear else own.blur)
+        operator = estimate.model.frame(origins_mm, fading, estimate.anatomy)
+        coarse = self.operator(origins_mm, fading)(self.coarse.anatomy, self.coarse.knots)
+        for s, predicted in enumerate(operator.through(blurs, estimate.anatomy, estimate.knots)):
+            model, reduce = views[s].model, views[s].reduce
+            if reduce is not None and not is_linear[s]:
+                floor = model.noise * model.rician
+                predicted = reduce(predicted.square_().add_(RICIAN_VARIANCES * floor**2).sqrt_())
+            self.scans[s] = coarse[s].sub_(predicted).add_(self.scans[s])
 
     def mismatch(self, origins_mm: Tensor | None, fading: Sequence[Fading]) -> float:
         """The share of the scans' energy that a motion leaves unexplained."""

@@ -9,14 +9,15 @@ import numpy as np
 
 from ...motion.alignment import align, outline_of
 from ...motion.model import Iterate, MotionModel
+from ...physics.separable import as_tensor
 from ...physics.slabs import side_by_side
 from ...physics.tags import Fading
-from ..estimate import Estimate, Update
+from ..estimate import Update
 from ..run import Run
 from ..scans import Scans
 from ..warm_start import earlier_motion
 from .fading import polish_fading, search_fading
-from .intensity import IntensityTerm
+from .intensity import IntensityTerm, LowPassModel
 from .tracker import Effort, Tracker, voxel_mm
 
 TRACKED_MM, REFINED_MM = 0.1, 0.025
@@ -32,10 +33,12 @@ def track(run: Run, frame: int) -> Update:
     tracker = Tracker(run.estimate, run.preset, run.seed, run.report)
     model, fading = tracker.model, run.estimate.frames[frame - 1].fading
     term, starts = IntensityTerm(run.scans, run.estimate, run.preset, frame), tracker.predictions(frame)
-    jumps = list(_jumps(run.scans, run.estimate, frame, starts[:2]))
+    jumps = list(_jumps(run.scans, term.coarse, frame, starts[:2]))
     if run.start is not None:
         starts.append(earlier_motion(run.start, frame, model, starts[min(frame, 2) - 1]))
-    start = _best(term, model, starts + jumps, fading)
+    # To stay, or to turn back, is to go where a frame before was.
+    known = {n: run.estimate.frames[frame - back].origins_mm for n, back in ((0, 1), (2, 2)) if back <= frame}
+    start = _best(term, model, starts + jumps, known, fading)
     spectrum = np.maximum(SPECTRUM_GROWTH * start.spectrum, model.prior.broad(LEAST_MOTION_MM))
     effort = Effort(run.preset.tracking_steps, TRACKED_MM, search_fading)
     return Update(motion=tracker.fitted(term, replace(start, spectrum=spectrum), fading, effort))
@@ -52,19 +55,27 @@ def refine(run: Run, frame: int) -> Update:
     return Update(motion=tracker.fitted(term, tracker.stored(frame), fading, effort))
 
 
-def _best(term: IntensityTerm, model: MotionModel, starts: list[Iterate], fading: list[Fading]) -> Iterate:
+def _best(
+    term: IntensityTerm, model: MotionModel, starts: list[Iterate], known: dict[int, np.ndarray], fading: list[Fading]
+) -> Iterate:
+    """`known` has φ of some of the starts."""
     if len(starts) == 1:
         return starts[0]
-    mismatches = side_by_side(lambda one: term.mismatch(model.origins_mm(one), fading), starts, model.network.device)
+
+    def mismatch(n: int) -> float:
+        return term.mismatch(as_tensor(known[n], device) if n in known else model.origins_mm(starts[n]), fading)
+
+    device = model.network.device
+    mismatches = side_by_side(mismatch, range(len(starts)), device)
     return starts[int(np.argmin(list(mismatches)))]
 
 
-def _jumps(scans: Scans, estimate: Estimate, frame: int, predictions: list[Iterate]) -> Iterator[Iterate]:
+def _jumps(scans: Scans, coarse: LowPassModel, frame: int, predictions: list[Iterate]) -> Iterator[Iterate]:
     """The predictions with another rigid part, if the body's outline says that it has jumped."""
-    known = estimate.calibration
-    now, before = side_by_side(
-        lambda n: outline_of(scans.read(0, n), known.series[0]), (frame, frame - 1), scans.device
+    view = coarse.model.views[0]
+    now, before = (
+        outline_of(coarse.scans(scans, n)[0][0], replace(view.model, grid=view.samples)) for n in (frame, frame - 1)
     )
-    jump, corners = predictions[0].rigid @ align(now, before), np.c_[known.region.corners_mm, np.ones(8)].T
+    jump, corners = predictions[0].rigid @ align(now, before), np.c_[coarse.model.region.corners_mm, np.ones(8)].T
     if min(np.abs((jump - one.rigid) @ corners).max() for one in predictions) > JUMP_SHARE * now.sigma_mm:
         yield from (replace(one, rigid=jump) for one in predictions)
