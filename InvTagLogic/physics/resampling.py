@@ -88,7 +88,9 @@ def coverage(samples: Grid, target: Grid, device: torch.device) -> Tensor:
     padded = Grid.from_axes(tuple(shape + 4), samples.axes, samples.spacing_mm, samples.positions(np.full(3, -2)))
     edges = [np.r_[0, 0.5, np.ones(n), 0.5, 0] for n in shape]
     if is_parallel := are_parallel(samples, target):
-        edges = [np.interp(at, np.arange(len(e)), e) for at, e in zip(axis_positions(padded, target), edges, strict=True)]
+        edges = [
+            np.interp(at, np.arange(len(e)), e) for at, e in zip(axis_positions(padded, target), edges, strict=True)
+        ]
     i, j, k = (as_tensor(edge, device) for edge in edges)
     inside = i[:, None, None] * j[:, None] * k
     if not is_parallel:

@@ -28,7 +28,9 @@ class Thinned:
         steps = (SIGMAS_PER_STEP * sigmas).astype(int).clip(1, MOST_STEP if math.prod(shape) >= LEAST_SAMPLES else 1)
         self._steps, self.blur = steps.tolist(), view.blur
         if steps.max() > 1:
-            self.blur = Separable([_middles(m, step) for m, step in zip(view.blur.matrices, steps, strict=True)], device)
+            self.blur = Separable(
+                [_middles(m, step) for m, step in zip(view.blur.matrices, steps, strict=True)], device
+            )
 
     def counts(self, usable: Tensor) -> Tensor:
         """How many usable samples each stands for, as bytes."""

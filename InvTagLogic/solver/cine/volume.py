@@ -10,9 +10,11 @@ from torch import Tensor
 
 from ...core.geometry import Volume
 from ...core.result import Result
+from ...physics.cells import CellInterpolation
+from ...physics.interpolation import Interpolation
 from ...physics.resampling import Resampler, coverage, transform
-from ...physics.separable import as_tensor
-from ...physics.slabs import joined
+from ...physics.slabs import WHOLE, joined
+from ...physics.warp import KNOT_SHIFT
 from ..estimate import Estimate
 from ..run import Run
 from .result import assembled
@@ -21,10 +23,9 @@ from .result import assembled
 def cine(run: Run, frame: int) -> Volume:
     """In the first series' intensities. It is blank where no series saw the tissue in the reference frame."""
     estimate = run.estimate
-    moved = estimate.kept(_measured_anatomy)
-    if (origins_mm := estimate.origins_mm(frame)) is not None:
-        moved = estimate.warp(frame)(estimate.kept(_measured_knots)).mul_(_began_in_view(estimate, origins_mm))
-    return Volume(moved.clamp(min=0).mul_(run.scans.scales[0]).cpu().numpy(), estimate.model.region)
+    region, origins_mm = estimate.model.region, estimate.origins_mm(frame)
+    moved = estimate.kept(_measured_anatomy).clone() if origins_mm is None else _moved(estimate, origins_mm)
+    return Volume(moved.clamp_(min=0).mul_(run.scans.scales[0]).cpu().numpy(), region)
 
 
 def _measured_anatomy(estimate: Estimate) -> Tensor:
@@ -37,18 +38,22 @@ def _measured_knots(estimate: Estimate) -> Tensor:
     return estimate.model.knots(estimate.kept(_measured_anatomy))
 
 
-def _began_in_view(estimate: Estimate, origins_mm: Tensor) -> Tensor:
-    """1 within the anatomy's voxels, falling to 0 one voxel beyond. The warp would draw its faces out into streaks."""
-    region = estimate.model.region
-    half = as_tensor(np.reshape(region.shape, (3, 1, 1, 1)) / 2, estimate.device)
-    off_centre = transform(np.linalg.inv(region.affine), origins_mm) + 0.5 - half
-    rows_of = Resampler(estimate.model.nodes, region, estimate.device).rows_of(off_centre)
+def _moved(estimate: Estimate, origins_mm: Tensor) -> Tensor:
+    """It falls to 0 one voxel beyond the anatomy, whose faces the warp would draw out into streaks."""
+    region, knots = estimate.model.region, estimate.kept(_measured_knots)
+    on_nodes = transform(np.linalg.inv(region.affine), origins_mm).nan_to_num_(0, 0, 0)
+    indices_of = Resampler(estimate.model.nodes, region, estimate.device).rows_of(on_nodes)
 
-    def share(rows: slice) -> Tensor:
-        i, j, k = rows_of(rows).abs_().sub_(half)
-        return torch.maximum(torch.maximum(i, j), k).neg_().add_(1).clamp_(0, 1)
+    def moved(rows: slice) -> Tensor:
+        indices = indices_of(rows)
+        beyond = ((along - (n - 1) / 2).abs_().sub_(n / 2) for along, n in zip(indices, region.shape, strict=True))
+        in_view = reduce(torch.maximum, beyond).neg_().add_(1).clamp_(0, 1)
+        if rows is WHOLE:
+            return Interpolation(region.shape, indices.sub_(KNOT_SHIFT))(knots).mul_(in_view)
+        sample = CellInterpolation(region.shape, indices.sub_(KNOT_SHIFT))
+        return sample(knots[sample.span]).mul_(in_view)
 
-    return joined(share, region.shape, origins_mm)
+    return joined(moved, region.shape, origins_mm)
 
 
 def result(run: Run) -> Result:

@@ -142,8 +142,11 @@ def _profile_misfit(
 ) -> np.ndarray:
     """For candidates of depth, phase and blur in periods."""
     depth, phase, sigma = candidates[..., None]
-    cosine = np.cos(np.linspace(0, 2 * np.pi, 4 * PHASE_BINS, endpoint=False) + phase)
-    shape = sum(np.interp(depth, DEPTHS, column) * cosine**power for power, column in enumerate(polynomials.T))
+    angles = np.linspace(0, 2 * np.pi, 4 * PHASE_BINS, endpoint=False)
+    cosine = np.c_[np.cos(phase), -np.sin(phase)] @ np.stack([np.cos(angles), np.sin(angles)])
+    shape = np.zeros_like(cosine)
+    for column in polynomials.T[::-1]:
+        shape = shape * cosine + np.interp(depth, DEPTHS, column)
     harmonics = np.arange(HARMONICS + 1)
     shape = fft.irfft(
         fft.rfft(np.abs(shape))[..., harmonics] * np.exp(-2 * (np.pi * sigma * harmonics) ** 2), PHASE_BINS

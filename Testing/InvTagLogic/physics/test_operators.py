@@ -11,6 +11,7 @@ from InvTagLogic.core.geometry import Grid
 from InvTagLogic.motion.network import VelocityNetwork
 from InvTagLogic.optim.operators import LinearOperator
 from InvTagLogic.physics.blur import Psf
+from InvTagLogic.physics.cells import CellInterpolation
 from InvTagLogic.physics.forward import ForwardModel, SeriesModel
 from InvTagLogic.physics.interpolation import Interpolation
 from InvTagLogic.physics.resampling import Resampler, positions_of
@@ -41,6 +42,7 @@ def operators(seed, tilt, slice_mm):
     on_region = [
         *(blur, cosine.H, blur @ cosine, blur @ warp @ knot_filter(REGION, CPU), warp, warp.H),
         *(Interpolation(REGION.shape, 9 + 8 * noise((3, 40), seed)), BlockSeries(series[0], REGION, CPU)),
+        CellInterpolation(REGION.shape, 9 + 8 * noise((3, 400), seed)),
         *(model.frame(), model.frame(origins), model.frame(origins) @ cosine.H),
     ]
     on_nodes = [Resampler(NODES, stack, CPU, linear) for linear in (False, True)]

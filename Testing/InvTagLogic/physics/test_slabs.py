@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
 from InvTagLogic.core.geometry import Grid
-from InvTagLogic.physics import slabs
+from InvTagLogic.optim import subspace
+from InvTagLogic.physics import cells, slabs, thinning
 from InvTagLogic.physics.blur import Psf
 from InvTagLogic.physics.forward import ForwardModel, SeriesModel
 from InvTagLogic.physics.separable import Separable
@@ -31,6 +32,7 @@ def in_slabs(work, threads=2):
     try:
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr(slabs, "LEAST_SPLIT_VOXELS", 1)
+            patch.setattr(cells, "CHUNK_POINTS", 1000)
             return work()
     finally:
         torch.set_num_threads(before)
@@ -83,6 +85,31 @@ def test_a_gradient_passes_through_a_warp_in_slabs():
         return torch.autograd.grad(frame(anatomy)[0], anatomy, weights)[0], frame.adjoint([weights])
 
     np.testing.assert_allclose(*in_slabs(gradient_and_adjoint), atol=1e-4)
+
+
+@pytest.mark.parametrize("sigma_mm", [2.0, 3.0, 4.0])
+def test_thinned_samples_give_the_normal_map_of_them_all(sigma_mm, monkeypatch):
+    monkeypatch.setattr(thinning, "LEAST_SAMPLES", 1)
+    region = Grid.from_axes((6, 8, 101), np.eye(3), np.ones(3), np.zeros(3))
+    model = ForwardModel([SeriesModel(region, Psf((0.4, 1, sigma_mm)), (TAG,))], region, region.covering(6.0), CPU)
+    frame, anatomy, usable = model.frame(), noise(region.shape), noise((6, 8, 1)).expand(region.shape) < 1
+    found = DataTerm(model, [Observed(frame, None, [usable], [0.5])], 0).normal(anatomy)
+    exact = frame.adjoint([4 * usable * frame(anatomy)[0]])
+    assert thinning.Thinned(model.views[0], CPU).blur.shape[2] <= 51
+    assert (found - exact)[..., 20:-20].norm() < 0.03 * exact[..., 20:-20].norm()
+    assert (found - exact).norm() < 0.15 * exact.norm()
+
+
+def test_directions_in_half_precision_solve_a_system(monkeypatch):
+    monkeypatch.setattr(subspace, "LEAST_HALVED", 1)
+    monkeypatch.setattr(subspace, "CHUNK", 70)
+    diagonal, right = 1e5 * torch.arange(1.0, 5.0).repeat(50), 1e-3 * noise((200,))
+    x, descent, kept = torch.zeros(200), right.clone(), subspace.Subspace(right, 4)
+    for _ in range(4):
+        residual = descent - 300 * x
+        kept.add(residual, diagonal * residual)
+        kept.step(x, descent, residual, 300)
+    assert (x * (diagonal + 300) - right).norm() < 2e-3 * right.norm()
 
 
 def test_a_fault_in_one_thread_reaches_the_caller():
