@@ -123,6 +123,8 @@ class PhaseMotion:
     """(series, frames, 2): contrast and recovered."""
     cine: np.ndarray
     cine_affine: np.ndarray
+    error: np.ndarray = field(default_factory=lambda: np.empty(0))
+    """Like `confidence`: the displacement's expected RMS error, if it was asked for."""
 
     def update(self) -> Arrays:
         return {f"phase {part.name}": getattr(self, part.name) for part in fields(self)}

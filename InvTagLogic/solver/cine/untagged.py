@@ -22,8 +22,6 @@ SAMPLES_PER_NODE = 1.5
 """Of the stored motion. A thickening wall bends it too sharply for linear interpolation between the nodes."""
 STEP_MM = 2.0**-9
 """The motion is rounded to this, a hundredth of its error, which halves its files."""
-SURE_ERROR_NODES, LOST_ERROR_NODES = 0.08, 1.0
-"""The motion's RMS error at a confidence of 1 and of 0. They are rough figures, from simulated hearts."""
 
 
 def cine(run: Run, frame: int) -> Volume:
@@ -79,8 +77,12 @@ class Fields:
         return Volume(self._inverse(frame)[1], self.grid)
 
     def error_mm(self, frame: int) -> Volume:
-        error = LOST_ERROR_NODES * (SURE_ERROR_NODES / LOST_ERROR_NODES) ** self._inverse(frame)[1]
-        return Volume((error * self.node_mm * (frame > 0)).astype(np.float32), self.grid)
+        error = self._motion.error[frame]
+        began_mm = self.grid.all_positions() + self.to_reference(frame).voxels
+        at = Grid(error.shape, self._motion.nodes_affine).indices(began_mm)
+        return Volume(
+            self.node_mm * ndimage.map_coordinates(error, np.moveaxis(at, -1, 0), order=1, mode="nearest"), self.grid
+        )
 
 
 def result(run: Run) -> Result:

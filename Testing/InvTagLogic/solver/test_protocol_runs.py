@@ -17,9 +17,13 @@ from InvTagLogic.evaluation.simulator.clinical.settings import ProtocolSettings
 PEAK = 6
 
 
-def error_mm(result, probes, frame):
+def errors_mm(result, probes, frame):
     now = probes.points[frame, :, 0]
-    return np.linalg.norm(now + result.to_reference[frame].sample(now) - probes.origins[frame, :, 0], axis=-1).mean()
+    return np.linalg.norm(now + result.to_reference[frame].sample(now) - probes.origins[frame, :, 0], axis=-1)
+
+
+def error_mm(result, probes, frame):
+    return errors_mm(result, probes, frame).mean()
 
 
 def verdicts(result):
@@ -32,7 +36,8 @@ def beat(tmp_path_factory):
     settings = ProtocolSettings.of(seed=5, planes=("sa_mid",), frames=14, frame_ms=55.0, view_mm=190.0)
     scans = simulate_protocol(folder, settings)
     study = load_study(scans / "sa_mid")
-    return study, reconstruct(study, device="cpu"), Probes.load(folder / "truth/sa_mid.npz"), scans
+    result = reconstruct(study, device="cpu", uncertainty=True)
+    return study, result, Probes.load(folder / "truth/sa_mid.npz"), scans
 
 
 def test_the_wall_is_followed_through_the_beat_and_the_chest_stays(beat):
@@ -40,6 +45,16 @@ def test_the_wall_is_followed_through_the_beat_and_the_chest_stays(beat):
     assert error_mm(result, probes, PEAK) < 0.3 and error_mm(result, probes, -1) < 0.5
     assert np.percentile(np.linalg.norm(result.to_reference[-1].sample(probes.still), axis=-1), 95) < 0.6
     assert set(verdicts(result)) == {"good"} and len(result.info["warnings"]) == 1
+
+
+def test_the_stated_uncertainty_covers_the_error_and_is_high_where_that_is(beat):
+    (_, result, probes, _), frames = beat, range(1, len(beat[2].points))
+    errors = np.array([errors_mm(result, probes, n) for n in frames])
+    maps = [result.extras[f"uncertainty/motion_{n:02}.nrrd"]() for n in frames]
+    stated = np.array([one.sample(probes.points[n, :, 0]) for n, one in zip(frames, maps, strict=True)])
+    is_least_certain = stated > np.percentile(stated, 90)
+    assert 0.9 < (errors < 2 * stated).mean() < 0.99
+    assert errors[is_least_certain].mean() > 1.4 * errors[~is_least_certain].mean()
 
 
 def test_the_cine_is_much_nearer_an_untagged_scan_than_the_tagged_one_is(beat):

@@ -18,6 +18,7 @@ from ...tags.volumes import Volumes
 from .phase import PhaseTerm
 from .settings import IN_SLICES, IN_VOLUMES
 from .tracks import Tracks, track_slice, track_volume
+from .uncertainty import expected_error
 
 
 def track_phase(run: Run, frame: int) -> Update:
@@ -30,7 +31,8 @@ def _track_volume(run: Run) -> Update:
     term = PhaseTerm(volumes.harmonics, IN_VOLUMES.half_precision_rad)
     tracks = track_volume(term, IN_VOLUMES, lambda frame, *_: run.report(0.6 * frame / count))
     nodes = Grid(tracks.confidence.shape[1:], volumes.grid.affine * [*[term.pitch_px] * 3, 1])
-    return Update(phase_motion=_motion(known.series, tracks, nodes, volumes.scans, volumes.untagged, volumes.grid))
+    motion = _motion(known.series, tracks, nodes, volumes.scans, volumes.untagged, volumes.grid)
+    return Update(phase_motion=replace(motion, error=_error(run, term, tracks)))
 
 
 def _track_slices(run: Run) -> Update:
@@ -41,11 +43,12 @@ def _track_slices(run: Run) -> Update:
     series = list(known.series)
     for s in range(1, len(series)):
         series[s] = series[s].moved(np.c_[np.eye(4)[:, :3], [*slices.align(s), 1]])
-    found = []
+    found, errors = [], []
     for k, harmonics in enumerate(slices.harmonics):
         run.report((k + 0.3) / len(slices.harmonics))
         term = PhaseTerm(harmonics, IN_SLICES.half_precision_rad)
         found.append(track_slice(term, IN_SLICES, slices, k))
+        errors.append(_error(run, term, found[-1]))
     tracks = Tracks(
         np.stack([one.displacement for one in found], -1),
         np.stack([one.confidence for one in found], -1),
@@ -54,7 +57,11 @@ def _track_slices(run: Run) -> Update:
     nodes = Grid(tracks.confidence.shape[1:], grid.affine * [term.pitch_px, term.pitch_px, 1, 1])
     slices.clean()
     motion = _motion(series, tracks, nodes, slices.scans, slices.untagged, grid)
-    return Update(calibration=replace(known, series=series), phase_motion=motion)
+    return Update(calibration=replace(known, series=series), phase_motion=replace(motion, error=np.stack(errors, -1)))
+
+
+def _error(run: Run, term: PhaseTerm, tracks: Tracks) -> np.ndarray:
+    return expected_error(term, tracks.displacement, tracks.confidence) if run.preset.has_uncertainty else np.empty(0)
 
 
 def _read(run: Run, series: int, frame: int) -> np.ndarray:
