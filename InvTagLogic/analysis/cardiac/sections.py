@@ -23,6 +23,8 @@ DIRECTIONS = CIRCUMFERENTIAL, LONGITUDINAL, RADIAL = "circumferential", "longitu
 MEASURED_DEPTHS = DEPTHS[1:-1]
 """The outermost layers share their pixels with blood and with what lies beside the heart."""
 APICAL_CAP = 17
+TAPER_MM = 5.0
+"""The window along the ventricle in which its wall is taken to be straight."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +96,9 @@ def measure_sections(planes: Sequence[HeartPlane], notes: list[str]) -> list[Sec
     for (plane, ring), level in zip(rings, _levels(rings, [wall for _, wall in arches], apex, notes), strict=True):
         axes = np.array(axes_with(rights.get(plane, right), 0, facing(ring.normal, apex)))
         aha = np.array([segment_at(level, angle) for angle in ANGLES_DEG])
-        sections.append(_measure(plane, ring, level, ring.borders_mm(*axes), axes, aha))
+        is_volume = unmeasured_axis(plane.result) is None
+        lengthwise = _lengthwise(ring, [one for own, one in rings if own is plane], axes) if is_volume else None
+        sections.append(_measure(plane, ring, level, ring.borders_mm(*axes), axes, aha, lengthwise))
     for plane, wall in arches:
         sideways = np.cross(wall.normal, wall.towards_apex)
         axes = np.array([facing(sideways, right + 0.3 * np.cross(apex, right)), wall.towards_apex])
@@ -129,8 +133,25 @@ def _long_axis_segments(wall: LongAxisWall, sideways: np.ndarray, right: np.ndar
     )
 
 
+def _lengthwise(ring: Ring, rings: list[Ring], axes: np.ndarray) -> np.ndarray:
+    """(spokes, 3): along the wall from ring to ring. Where it narrows, the long axis would count its thickening."""
+    normal = np.cross(*axes)
+    heights_mm = np.array([(one.centre_mm - ring.centre_mm) @ normal for one in rings])
+    if np.ptp(heights_mm) < TAPER_MM:
+        return np.broadcast_to(normal, (len(ANGLES_DEG), 3))
+    window_mm = max(TAPER_MM, np.diff(np.sort(heights_mm)).max())
+    middles_mm = np.array([one.borders_mm(*axes).mean(0).ravel() for one in rings])
+    return np.polyfit(heights_mm, middles_mm, 1, w=np.exp(-((heights_mm / window_mm / 2) ** 2)))[0].reshape(-1, 3)
+
+
 def _measure(
-    plane: HeartPlane, ring: Ring | None, level: str | None, borders_mm: np.ndarray, axes: np.ndarray, aha: np.ndarray
+    plane: HeartPlane,
+    ring: Ring | None,
+    level: str | None,
+    borders_mm: np.ndarray,
+    axes: np.ndarray,
+    aha: np.ndarray,
+    lengthwise: np.ndarray | None = None,
 ) -> Section:
     result, is_ring, normal = plane.result, level is not None, np.cross(*axes)
     inner, outer = borders_mm[:, :, None]
@@ -143,8 +164,9 @@ def _measure(
     if is_ring:
         fibres = {CIRCUMFERENTIAL: unit(steps), RADIAL: np.cross(unit(steps), normal)}
     is_volume = unmeasured_axis(result) is None
-    if is_ring and is_volume:
-        fibres[LONGITUDINAL] = np.broadcast_to(normal, steps.shape)
+    if lengthwise is not None:
+        fibres[RADIAL] = unit(np.cross(steps, lengthwise[:, None]))
+        fibres[LONGITUDINAL] = np.cross(fibres[RADIAL], unit(steps))
     halves, outwards = STEP_MM * np.array(list(fibres.values())), unit(borders_mm[1] - borders_mm[0])
     drift_mm = np.zeros(len(result.cine)) if is_volume or not is_ring else through_plane_drift_mm(result, borders_mm)
 

@@ -48,6 +48,16 @@ def test_the_global_numbers_are_true(true_exam, measured_exam, name, tolerance):
     assert numbers_in(measured_exam)[name] == pytest.approx(true_exam[1][name], abs=tolerance)
 
 
+def test_in_a_volume_the_fibres_follow_a_wall_that_narrows():
+    """A cone at 45° is stretched along its axis alone, which lengthens its side and its normal alike."""
+    grid, circle = centred_grid((40, 40, 20), 2.0), np.exp(2j * np.pi * np.arange(60) / 60)
+    endo, epi = ([np.c_[(r + z) * circle.real, (r + z) * circle.imag, [z] * 60] for z in (-8, 0, 8)] for r in (16, 24))
+    result = result_of(linear(np.diag([1, 1, 0.8])), grid=grid, body=everywhere)
+    heart = measure_planes([HeartPlane("volume", result, wall=Wall.from_contours(endo, epi), source="given")])
+    for name in ("gls_percent", "grs_percent"):
+        assert heart.global_numbers[name] == pytest.approx(100 * (np.sqrt((1 + 0.8**2) / 2) - 1), abs=0.1)
+
+
 def test_torsion_is_twist_over_the_38_mm_between_the_planes(measured_exam):
     numbers = numbers_in(measured_exam)
     assert numbers["torsion_deg_per_cm"] == pytest.approx(numbers["twist_deg"] / 3.8, rel=0.02)
