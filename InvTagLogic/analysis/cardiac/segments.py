@@ -110,4 +110,5 @@ def levels_of(wall: Wall, apex: np.ndarray, notes: list[str]) -> list[str]:
         notes.append("No level was given, so the wall is taken to be mid-ventricular.")
         return ["mid"] * len(heights)
     notes.append("The slices are taken to reach from base to apex, and are divided into thirds.")
-    return [level_at((height - heights.min()) / np.ptp(heights)) for height in heights]
+    # Of 4, 7 or 10 even slices, two lie on a border between thirds. The margin keeps rounding from placing them.
+    return [level_at((height - heights.min() + 0.5) / (np.ptp(heights) + 1)) for height in heights]

@@ -13,7 +13,7 @@ from InvTagLogic.analysis import Wall
 from InvTagLogic.analysis.cardiac.folder import global_numbers, measure_heart, measure_planes
 from InvTagLogic.analysis.cardiac.long_axis import LongAxisWall
 from InvTagLogic.analysis.cardiac.planes import HeartPlane, open_planes
-from InvTagLogic.analysis.cardiac.segments import SEGMENTS
+from InvTagLogic.analysis.cardiac.segments import SEGMENTS, levels_of
 from InvTagLogic.analysis.cardiac.wall_file import WALL_FILE, wall_of, write_wall
 from InvTagLogic.cli.main import main
 from InvTagLogic.core.errors import InputError
@@ -56,6 +56,13 @@ def test_in_a_volume_the_fibres_follow_a_wall_that_narrows():
     heart = measure_planes([HeartPlane("volume", result, wall=Wall.from_contours(endo, epi), source="given")])
     for name in ("gls_percent", "grs_percent"):
         assert heart.global_numbers[name] == pytest.approx(100 * (np.sqrt((1 + 0.8**2) / 2) - 1), abs=0.1)
+
+
+@pytest.mark.parametrize("gap_mm", [8.7, 9.0, 10.1, 13.3])
+def test_four_even_slices_have_the_same_levels_at_any_gap(gap_mm):
+    circle = np.exp(2j * np.pi * np.arange(12) / 12)
+    endo, epi = ([np.c_[r * circle.real, r * circle.imag, [n * gap_mm] * 12] for n in range(4)] for r in (16, 24))
+    assert levels_of(Wall.from_contours(endo, epi), np.array([0, 0, 1]), []) == ["basal", "mid", "mid", "apical"]
 
 
 def test_torsion_is_twist_over_the_38_mm_between_the_planes(measured_exam):
