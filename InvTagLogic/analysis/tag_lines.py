@@ -10,7 +10,7 @@ from scipy import ndimage
 
 from ..core.geometry import Grid, Volume
 from ..core.result import Result
-from .tissue import find_tissue, nearest_values
+from .tissue import find_tissue, is_followed, nearest_values
 
 VOXELS_AT_ONCE = 500_000
 VOXELS_READ = 200_000
@@ -112,5 +112,7 @@ def tag_lines(result: Result, series: int, frame: int, grid: Grid) -> Volume:
         indices = np.moveaxis(np.indices(lines[start : start + step].shape), 0, -1)
         indices[..., 0] += start
         positions_mm = aligned.positions(indices)
-        lines[start : start + step] = fitted.on_line(positions_mm + motion.sample(positions_mm), aligned, frame)
+        on_line = fitted.on_line(positions_mm + motion.sample(positions_mm), aligned, frame)
+        on_line[on_line] = is_followed(result, frame, positions_mm[on_line])
+        lines[start : start + step] = on_line
     return Volume(lines, grid)

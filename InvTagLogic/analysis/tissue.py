@@ -11,6 +11,8 @@ from ..core.result import Result
 SMOOTHING_MM = 2.0
 AIR_LEVEL = 0.09
 """As a share of the brightest tissue."""
+LEAST_DRAWN = 0.1
+"""Below this confidence, as in blood and lung, the motion is only filled in."""
 
 
 def find_tissue(result: Result) -> Volume:
@@ -68,3 +70,10 @@ def with_rim(mask: np.ndarray) -> np.ndarray:
         view[1:] |= before[:-1]
         view[:-1] |= before[1:]
     return wider
+
+
+def is_followed(result: Result, frame: int, positions_mm: np.ndarray) -> np.ndarray:
+    """Whether the motion at (..., 3) positions of a frame is worth drawing."""
+    if not result.confidence:
+        return np.ones(positions_mm.shape[:-1], bool)
+    return result.confidence[frame].sample(positions_mm) > LEAST_DRAWN

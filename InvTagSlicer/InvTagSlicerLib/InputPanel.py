@@ -60,6 +60,9 @@ class InputPanel(Panel):
     def enter(self) -> None:
         """The database may have grown, and one patient's scans may have been loaded."""
         self.work(_("Listing the DICOM database"), self._listStudies())
+        self.fillIfEmpty()
+
+    def fillIfEmpty(self) -> None:
         isFree = self.logic.table.isEmpty and not (self.logic.inputs.source or self.logic.isRunning)
         if isFree and _reading() not in self.logic.jobs and len(Grouping.scansByOwner()) == 1:
             self._read(self._fillQuietly())

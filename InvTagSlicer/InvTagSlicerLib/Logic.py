@@ -141,7 +141,7 @@ class Logic(ScriptedLoadableModuleLogic):
         ensurePackages(extras=chosen.extras)
         if self.isRunning:
             raise InputError(_("A reconstruction is running. Wait for it, or cancel it."))
-        self._run = Run(scans, chosen, regionMm, overwrite, stopOthers, self.showResult, onChanged)
+        self._run = Run(scans, chosen, overwrite, None, onChanged, regionMm, stopOthers, self.showResult)
         return self._run
 
     def run(self, **options: Any) -> ResultNodes:

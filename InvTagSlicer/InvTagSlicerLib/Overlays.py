@@ -12,6 +12,7 @@ import slicer
 import vtk
 from slicer.i18n import tr as _
 
+from InvTagLogic.analysis.tissue import is_followed
 from InvTagLogic.core.errors import InputError
 from InvTagLogic.core.geometry import Grid, Volume
 from InvTagLogic.core.lazy import LazySequence
@@ -74,8 +75,9 @@ def arrows(nodes: ResultNodes) -> Steps[slicer.vtkMRMLTransformNode]:
 
     def inTissue(frame: int) -> Volume:
         field = result.from_reference[frame]
+        shown = tissue & is_followed(result, frame, field.grid.all_positions() + field.voxels)
         # Beyond its grid a field keeps its edge value, so the edge must be zero.
-        voxels = np.pad(field.voxels * tissue[..., None], [(1, 1)] * 3 + [(0, 0)])
+        voxels = np.pad(field.voxels * shown[..., None], [(1, 1)] * 3 + [(0, 0)])
         grid = field.grid
         return Volume(voxels, Grid.from_axes(voxels.shape[:3], grid.axes, grid.spacing_mm, grid.positions(-np.ones(3))))
 
@@ -169,7 +171,7 @@ def _lineGrid(scan: Grid, tags: list[dict[str, Any]]) -> Grid:
 
 
 def _map(result: Result, name: str, frame: int) -> Volume:
-    """NaN in air."""
+    """NaN in air, and where the motion is only filled in."""
     if name == "anatomy_uncertainty":
         return _extra(result, "uncertainty/anatomy.nrrd")
     if name == "confidence":
@@ -182,7 +184,8 @@ def _map(result: Result, name: str, frame: int) -> Volume:
         values = Volume(coarse.sample(grid.all_positions()), grid)
     else:
         values = _extra(result, f"strain/{name}_{frame:02}.nrrd")
-    return Volume(np.where(_tissue(result, frame), values.voxels, np.nan).astype(np.float32), values.grid)
+    shown = _tissue(result, frame) & is_followed(result, frame, values.grid.all_positions())
+    return Volume(np.where(shown, values.voxels, np.nan).astype(np.float32), values.grid)
 
 
 def _tissue(result: Result, frame: int) -> np.ndarray:

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import logging
 import traceback
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import qt
@@ -128,3 +129,13 @@ def showChoices(box: qt.QComboBox, labels: Mapping[str, str], current: str) -> N
         for name, label in labels.items():
             box.addItem(label, name)
     box.currentIndex = list(labels).index(current) if current in labels else 0
+
+
+@contextmanager
+def busy() -> Iterator[None]:
+    """A waiting cursor, for scripts. The panel's own work runs in steps."""
+    qt.QApplication.setOverrideCursor(qt.Qt.WaitCursor)
+    try:
+        yield
+    finally:
+        qt.QApplication.restoreOverrideCursor()

@@ -203,6 +203,12 @@ class ResultNodes:
         raise InputError(message.format(folder=self.folder))
 
 
+def readFrames(result: Result) -> Steps[None]:
+    """Into memory, so that a damaged file shows before the scene changes."""
+    for name in ("cine", "to_reference", "from_reference"):
+        setattr(result, name, (yield from inThread(list, getattr(result, name))))
+
+
 def _window(volume: Volume) -> tuple[float, float]:
     darkest, brightest = np.nanpercentile(volume.voxels[::3, ::3, ::3], [0.2, 99.8])
     return min(0.0, float(darkest)), float(brightest)

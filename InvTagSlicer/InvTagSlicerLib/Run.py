@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 import json
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,15 +13,18 @@ import slicer
 from slicer.i18n import tr as _
 
 from InvTagLogic import __version__
+from InvTagLogic.core.result import Result
 from InvTagLogic.io.exam_layout import COMPLETE, is_exam, read_exam
+from InvTagLogic.io.result_folder import load_result
 from InvTagLogic.io.result_layout import read_info
 
 from . import Engine, Heart, Provenance
 from .FirstLook import FirstLook
 from .Loading import Loader
 from .Parameters import NAMED_PRIORS, Settings
-from .ResultNodes import ResultNodes
-from .RunInputs import RunInput
+from .ResultNodes import ResultNodes, readFrames
+from .RunInputs import RunInput, ScanInput
+from .Scans import Scan
 from .Steps import Job, RunError, Steps, inThread
 
 
@@ -34,17 +37,19 @@ class Run(Job):
     """Starts at once. `onChanged` is called with the run whenever there is news, and last when it has ended.
 
     Cancelling ends the worker. The same scans and settings then resume from its last finished stage.
+    `show` is called with the first result. A script may give `load`, to bring one study's result into the scene itself.
     """
 
     def __init__(
         self,
-        scans: RunInput,
+        scans: RunInput | list[Scan],
         settings: Settings,
-        regionMm: list[float],
         overwrite: bool,
-        stopOthers: bool,
-        show: Callable[[ResultNodes], None],
+        load: Callable[[Result, Path, list[Scan]], ResultNodes] | None,
         onChanged: Callable[[Run], None] | None,
+        regionMm: Sequence[float] = (),
+        stopOthers: bool = False,
+        show: Callable[[ResultNodes], None] = lambda _result: None,
     ) -> None:
         self.stage = _("Preparing the scans")
         self.fraction = 0.0
@@ -61,7 +66,8 @@ class Run(Job):
         """Whether it failed because another run is writing its folder."""
         self.settings = settings
 
-        self._input, self._show = scans, show
+        self._input: RunInput = ScanInput(scans) if isinstance(scans, list) else scans
+        self._load, self._show = load, show
         self._said = ""
         self._firstLook = FirstLook()
         options = settings.solverArguments() + ["--region", *(f"{mm:.3f}" for mm in regionMm)] * bool(regionMm)
@@ -110,6 +116,11 @@ class Run(Job):
                 if exitCode != 0 and not (loader.results and "failed" in self.planes.values()):
                     raise RunError((yield from self._explain(exitCode, folder)))
                 self.stage, self.secondsLeft = _("Loading the result"), None
+                if self._load:
+                    result, scans = load_result(folder), (yield from self._input.scans(None))
+                    yield from readFrames(result)
+                    self.result = self._load(result, folder, scans)
+                    return
                 exam = yield from loader.loadAll()
             finally:
                 self._firstLook.remove()

@@ -1,4 +1,4 @@
-"""The two kinds of input to a run: files that the engine reads itself, and the volumes of the table."""
+"""The input to a run: files that the engine reads itself, and the volumes of the table."""
 
 from __future__ import annotations
 
@@ -74,19 +74,18 @@ class FileInput:
             self._found, self._hasTicks = next(one for one in again if one.owner == found.owner), False
 
 
-class TableInput:
-    def __init__(self, table: InputTable) -> None:
-        self._scans, self._nodes = scansIn(table), table.nodes
-        self.studyUID = Patients.studyUID(self.ownerItem())
-        name = self._nodes[0].GetName() or ""
-        self.name = name if table.columns[0].sequence else re.sub(r"[\W_]*\d+$", "", name) or name
+class ScanInput:
+    """Scans in memory, of no known patient."""
+
+    def __init__(self, scans: list[Scan]) -> None:
+        self._scans, self.name, self.studyUID = scans, "InvTag", ""
 
     @property
     def dicomFiles(self) -> list[str]:
-        return [str(file) for node in self._nodes if node.GetScene() for file in Database.dicomFilesOf(node)]
+        return []
 
     def ownerItem(self) -> int:
-        return Patients.commonOwner(node for node in self._nodes if node.GetScene())
+        return 0
 
     def arguments(self, scratch: Path) -> Steps[tuple[list[str], bytes]]:
         arguments, identity = [], hashlib.sha256()
@@ -104,3 +103,19 @@ class TableInput:
     def scans(self, plane: str | None) -> Steps[list[Scan]]:
         yield None
         return self._scans
+
+
+class TableInput(ScanInput):
+    def __init__(self, table: InputTable) -> None:
+        super().__init__(scansIn(table))
+        self._nodes = table.nodes
+        self.studyUID = Patients.studyUID(self.ownerItem())
+        name = self._nodes[0].GetName() or ""
+        self.name = name if table.columns[0].sequence else re.sub(r"[\W_]*\d+$", "", name) or name
+
+    @property
+    def dicomFiles(self) -> list[str]:
+        return [str(file) for node in self._nodes if node.GetScene() for file in Database.dicomFilesOf(node)]
+
+    def ownerItem(self) -> int:
+        return Patients.commonOwner(node for node in self._nodes if node.GetScene())

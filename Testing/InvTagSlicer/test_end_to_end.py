@@ -4,9 +4,15 @@ import numpy as np
 import pytest
 import slicer
 from InvTagSlicerLib import ScanLoading
+from InvTagSlicerLib.Panel import busy
+from InvTagSlicerLib.Parameters import Settings
+from InvTagSlicerLib.ResultNodes import ResultNodes
+from InvTagSlicerLib.Run import Run
+from InvTagSlicerLib.Scans import scansOfStudy
 from InvTagSlicerLib.SelfTest import trackingErrorsMm
 from scipy.spatial.transform import Rotation
 
+from InvTagLogic import load_study
 from InvTagLogic.io.volumes import read_volume
 
 from .harness.panel import wait_until
@@ -72,3 +78,10 @@ def test_an_oblique_scan_is_cancelled_resumed_and_tracked_in_place(panel, tmp_pa
     panel.logic.result.browser.SetSelectedItemNumber(2)
     assert np.linalg.norm(points_of(markup) - ends, axis=1) == pytest.approx([0, 0, 0], abs=0.5)
     assert np.linalg.norm(starts - ends, axis=1).min() > 1
+
+
+def test_a_script_runs_scans_and_loads_their_result_itself_as_in_the_first_release(exams):
+    scans = scansOfStudy(load_study(exams[0] / "sa_mid"))
+    with busy():
+        run = Run(scans, Settings(), False, lambda result, folder, _scans: ResultNodes.create(result, folder), None)
+        assert run.wait().browser.GetNumberOfItems() == 3

@@ -13,7 +13,7 @@ from ...core.study import Series, Study
 from ..resampling import picture_of
 from ..strain_maps import StrainMaps, round_up
 from ..tag_lines import TagLines
-from ..tissue import nearest_values
+from ..tissue import LEAST_DRAWN, nearest_values
 from . import images
 from .images import ColourScale
 from .planes import Plane
@@ -21,8 +21,6 @@ from .planes import Plane
 PIXELS = 256
 PIXELS_PER_TAG = 10
 ARROWS_ACROSS = 14
-LEAST_CONFIDENCE = 0.1
-"""Below it, as in blood and lung, the motion is only filled in, and is not drawn."""
 CHEAP_CINE_VOXELS = 1_000_000
 """A larger 3D cine takes too long to render whole; its slices are the anatomy's, moved."""
 UNCERTAIN_ANATOMY, UNCERTAIN_MOTION = "uncertainty/anatomy.nrrd", "uncertainty/motion_{:02}.nrrd"
@@ -126,7 +124,7 @@ class Pictures:
             )
             on_line = scan.lines.on_line(at_mm + motion.sample(at_mm), scan.line_pixels, frame, enlarge)
             if confidence:
-                on_line &= enlarge(picture_of(confidence, scan.motion_pixels)) > LEAST_CONFIDENCE
+                on_line &= enlarge(picture_of(confidence, scan.motion_pixels)) > LEAST_DRAWN
             self.frames[f"lines/{n}"].append(images.lines(on_line))
         motion_error = self._extra(UNCERTAIN_MOTION.format(frame))
         for n, pixels in enumerate(self._cine_pixels):
@@ -141,7 +139,7 @@ class Pictures:
         if confidence:
             followed = picture_of(confidence, plane.grid)
             self.frames[f"confidence/{n}"].append(self.maps["confidence"].scale.paint(followed, mask))
-            mask = mask & (followed > LEAST_CONFIDENCE)
+            mask = mask & (followed > LEAST_DRAWN)
         deformation = self._strain.at(frame, motion, plane.indices[:, mask])
         values = {name: np.zeros(mask.shape, np.float32) for name in self.maps if name != "confidence"}
         for name in self._strain.measures:

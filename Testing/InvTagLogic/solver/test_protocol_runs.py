@@ -8,6 +8,7 @@ import pytest
 
 from InvTagLogic import load_result, load_study, reconstruct
 from InvTagLogic.analysis.annotate import annotate
+from InvTagLogic.analysis.tag_lines import tag_lines
 from InvTagLogic.core.geometry import Volume
 from InvTagLogic.core.study import Study
 from InvTagLogic.evaluation.simulator.clinical.case import simulate_protocol
@@ -70,6 +71,16 @@ def test_the_stored_confidence_is_high_in_the_wall_and_low_in_its_blood(beat, tm
     confidence, wall = load_result(tmp_path / "out").confidence[PEAK], beat[2].points[PEAK, :, 0]
     assert confidence.sample(wall).mean() > 0.85 and confidence.sample(wall.mean(0)) < 0.1
     assert confidence.voxels.min() >= 0 and confidence.voxels.max() <= 1
+
+
+def test_fitted_tag_lines_are_drawn_in_the_wall_and_not_in_its_blood(beat):
+    grid, wall = beat[1].anatomy.grid, beat[2].points[PEAK, :, 0]
+    lines, is_blood = (
+        tag_lines(beat[1], 0, PEAK, grid),
+        np.linalg.norm(grid.all_positions() - wall.mean(0), axis=-1) < 8,
+    )
+    assert lines.voxels[tuple(np.rint(grid.indices(wall)).astype(int).T)].mean() > 0.3
+    assert not lines.voxels[is_blood].any()
 
 
 def test_a_wall_that_is_slipped_by_a_period_is_not_good_and_has_no_confidence_there(beat):
