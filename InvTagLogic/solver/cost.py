@@ -63,7 +63,10 @@ def step_seconds(name: str, preset: Preset, study: Study) -> float:
         "paper_fading": evolution / 2,
         "paper_anatomy": size * preset.ddim_steps * (3 * DENOISING_SECONDS + PASS_SECONDS),
         "paper_motion": preset.adam_steps * (0.02 + 2 * size * PASS_SECONDS),
+        # These do nothing unless the tags turn out bent or faint.
         "refine_tags": 0.1,
+        "refit_blur": 0.1,
+        "retrack": 0.01,
         "track_phase": _million_pixels(study) * PHASE_SECONDS,
         "uncertainty": anatomy(10, 0, frames),
         "refit_anatomy": anatomy(preset.refit_rounds, preset.refit_rounds * preset.refit_steps, frames),

@@ -26,7 +26,7 @@ from ..core.progress import Progress, ProgressCallback
 from ..core.result import Result
 from .anatomy.steps import first_anatomy, refit_anatomy
 from .anatomy.uncertainty import anatomy_uncertainty
-from .blur.steps import fit_blur
+from .blur.steps import fit_blur, refit_blur
 from .cine import slices as slice_cine
 from .cine import untagged
 from .cine import volume as volume_cine
@@ -40,7 +40,7 @@ from .run import Run
 from .tags.refinement import refine_tags
 from .tags.steps import find_series
 from .tracking.harp.steps import track_phase
-from .tracking.steps import refine, track
+from .tracking.steps import refine, retrack, track
 
 Step = Callable[[Run, int], Update]
 """Takes the run and a frame, and changes neither."""
@@ -72,11 +72,13 @@ STEPS: dict[str, tuple[Step, str]] = {
     "find_series": (find_series, "Finding the tags"),
     "refine_tags": (refine_tags, "Finding the tags"),
     "fit_blur": (fit_blur, "Finding the blur"),
+    "refit_blur": (refit_blur, "Finding the blur"),
     "first_anatomy": (first_anatomy, "Estimating the anatomy"),
     "track": (track, "Tracking frame {frame} of {last}"),
     "refine": (refine, "Refining frame {frame} of {last}"),
     "track_phase": (track_phase, "Tracking the tags"),
     "refit_anatomy": (refit_anatomy, "Refitting the anatomy to all frames"),
+    "retrack": (retrack, "Revisiting frames with faint tags"),
     "uncertainty": (anatomy_uncertainty, "Sampling the uncertainty"),
     "paper_start": (first_frame.start, "Finding the tags"),  # line 3 of Algorithm 1
     "paper_psf": (first_frame.fit_psf, "Finding the blur"),  # line 5
@@ -90,7 +92,7 @@ STEPS: dict[str, tuple[Step, str]] = {
 def run_steps(run: Run, progress: ProgressCallback | None, checkpoints: Checkpoints | None) -> None:
     frames, study = run.scans.frame_count, run.scans.study
     plan = planned_steps(run.preset, frames, expected_kind(study))
-    restored, fraction = False, 0.0
+    restored, fraction, shown = False, 0.0, -1
 
     def report(stage: str, number: int, share: float, finished: int | None = None) -> None:
         nonlocal restored, fraction
@@ -117,7 +119,9 @@ def run_steps(run: Run, progress: ProgressCallback | None, checkpoints: Checkpoi
         run.estimate.apply(arrays, frame)
         if number == 0:  # only the tags tell the kind of scan for sure
             plan[1:] = planned_steps(run.preset, frames, run.estimate.calibration.kind)[1:]
-        if frame != (plan[number + 1][1] if number + 1 < len(plan) else 0) or name == "track_phase":
+        is_finished = frame != (plan[number + 1][1] if number + 1 < len(plan) else 0) or name == "track_phase"
+        if is_finished and frame > shown:
+            shown = frame
             report(stage, number, 1.0, frame)
 
 

@@ -86,7 +86,7 @@ class Preset(ResultSettings, PaperSettings, TrackingSettings, AnatomySettings, B
         return parsed
 
 
-_FIRST_FRAME = Phase(("find_series", "refine_tags", "fit_blur", "refine_tags", "first_anatomy"))
+_FIRST_FRAME = Phase(("find_series", "refine_tags", "fit_blur", "refine_tags", "refit_blur", "first_anatomy"))
 _BY_PHASE = (Phase(("find_series", "fit_blur", "track_phase")),)
 
 PRESETS = {
@@ -101,7 +101,9 @@ PRESETS = {
         motion_mm=3.0,
         fine_checks=False,
     ),
-    "standard": Preset((_FIRST_FRAME, Phase(("track", "refine"), "each"), Phase(("refit_anatomy",)))),
+    "standard": Preset(
+        (_FIRST_FRAME, Phase(("track", "refine"), "each"), Phase(("refit_anatomy",)), Phase(("retrack",), "each"))
+    ),
     "paper": Preset(
         (
             Phase(("paper_start",)),

@@ -67,6 +67,12 @@ def fit_blur(run: Run, frame: int) -> Update:
     return Update(calibration=replace(known, series=series, at_bounds=at_bounds))
 
 
+def refit_blur(run: Run, frame: int) -> Update:
+    """Bent tags are refined against the blur, and the first fit has taken up some of their error as blur and gain."""
+    is_bent = any(tag.bend_mm is not None for series in run.estimate.calibration.series for tag in series.tags)
+    return fit_blur(run, frame) if is_bent else Update()
+
+
 def _richest_block(region: Grid, outlines: list[Outline], side: int) -> Grid:
     """The block of about side³ voxels that holds the most tissue in every series."""
     shape = np.array(region.shape)

@@ -10,9 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...motion.alignment import SMOOTHING_PERIODS
 from ...physics.forward import ForwardModel, FrameOperator, SeriesModel
 from ...physics.matrices import sinc_matrix
-from ...physics.resampling import between, splines, voxel_means
+from ...physics.resampling import between, splines, voxel_means, window
 from ...physics.separable import as_tensor
 from ...physics.slabs import side_by_side
 from ...physics.tags import Fading
@@ -30,6 +31,8 @@ RICIAN_VARIANCES = 1.2
 """A magnitude's mean is about sqrt(m² + this σ²): the factor is π / 2 with no signal, and 1 with much."""
 TISSUE_SHARE = 0.25
 """Of the brightest nodes' signal. The residual of darker ones is not typical."""
+DARK = 0.03
+"""A weaker signal shows no gain."""
 OUTLIER_RATIO = 1.5
 """Where the residual's variance is over so many times the typical, as in blood, the scans count for less."""
 
@@ -132,6 +135,16 @@ class IntensityTerm:
                 floor = model.noise * model.rician
                 predicted = reduce(predicted.square_().add_(RICIAN_VARIANCES * floor**2).sqrt_())
             self.scans[s] = coarse[s].sub_(predicted).add_(self.scans[s])
+
+    def remove_shading(self, origins_mm: Tensor | None, fading: Sequence[Fading]) -> None:
+        """Divide the scans by the smooth gain that the model lacks: the coil stays put while the anatomy moves."""
+        predictions = self.operator(origins_mm, fading)(self.coarse.anatomy, self.coarse.knots)
+        parts = zip(self.coarse.model.views, predictions, self.usable(origins_mm), strict=True)
+        for s, (view, predicted, mask) in enumerate(parts):
+            sigma_mm = SMOOTHING_PERIODS * max(tag.spacing_mm for tag in view.model.tags)
+            smooth, weight = window(sigma_mm / view.samples.spacing_mm, predicted), predicted * mask
+            excess = smooth(weight * (self.scans[s] - predicted)) / (smooth(weight * predicted) + DARK**2)
+            self.scans[s] = self.scans[s] / (1 + excess.clamp_(min=-0.5))
 
     def mismatch(self, origins_mm: Tensor | None, fading: Sequence[Fading]) -> float:
         """The share of the scans' energy that a motion leaves unexplained."""

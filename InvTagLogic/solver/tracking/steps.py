@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -24,15 +25,21 @@ TRACKED_MM, REFINED_MM = 0.1, 0.025
 """The steps below which tracking and refining end."""
 LEAST_MOTION_MM, SPECTRUM_GROWTH = 0.1, 2
 """The prior is widened for each frame. One that has collapsed, as after frames at rest, lets no motion start."""
+CLEAR_TAGS = 10.0
+"""Tags whose contrast is so many times the noise are tracked to about a hundredth of their period."""
 JUMP_SHARE = 1 / 3
 """Of the outline's smoothing. A smaller jump of the whole body is within the outline's own error."""
 
 
 def track(run: Run, frame: int) -> Update:
+    return _tracked(run, frame, IntensityTerm(run.scans, run.estimate, run.preset, frame))
+
+
+def _tracked(run: Run, frame: int, term: IntensityTerm) -> Update:
     """Start from the best of the motions that the frames before suggest."""
     tracker = Tracker(run.estimate, run.preset, run.seed, run.report)
     model, fading = tracker.model, run.estimate.frames[frame - 1].fading
-    term, starts = IntensityTerm(run.scans, run.estimate, run.preset, frame), tracker.predictions(frame)
+    starts = tracker.predictions(frame)
     jumps = list(_jumps(run.scans, term.coarse, frame, starts[:2]))
     if run.start is not None:
         starts.append(earlier_motion(run.start, frame, model, starts[min(frame, 2) - 1]))
@@ -45,14 +52,34 @@ def track(run: Run, frame: int) -> Update:
 
 
 def refine(run: Run, frame: int) -> Update:
+    return _refined(run, frame, IntensityTerm(run.scans, run.estimate, run.preset, frame))
+
+
+def _refined(run: Run, frame: int, term: IntensityTerm) -> Update:
     """Fit a tracked frame again, to the residual of the full model."""
     tracker, fading = Tracker(run.estimate, run.preset, run.seed, run.report), run.estimate.frames[frame].fading
-    term = IntensityTerm(run.scans, run.estimate, run.preset, frame)
     term.take_fine_residual(run.estimate.origins_mm(frame), fading)
     # Detail that is finer than the voxels comes in by short steps.
     settled_mm = REFINED_MM * min(1, run.preset.node_mm / voxel_mm(run.estimate.calibration)) ** 2
     effort = Effort(run.preset.refining_steps, settled_mm, polish_fading)
     return Update(motion=tracker.fitted(term, tracker.stored(frame), fading, effort))
+
+
+def retrack(run: Run, frame: int) -> Update:
+    """Track a frame with faint tags afresh, on the anatomy of all frames.
+
+    The first anatomy holds its one frame's noise. That does not fade with the tags, and ends up passing for motion.
+    Refining alone does not undo it, since the prior's spectrum has been learned from that motion.
+    """
+    pairs = zip(run.estimate.frames[frame].fading, run.estimate.calibration.series, strict=True)
+    if all(fading.contrast * series.gain > CLEAR_TAGS * series.noise for fading, series in pairs):
+        return Update()
+    trial = replace(run, estimate=copy(run.estimate), report=lambda share: None)
+    trial.estimate.frames = dict(run.estimate.frames)
+    term = IntensityTerm(run.scans, run.estimate, run.preset, frame)
+    term.remove_shading(run.estimate.origins_mm(frame), run.estimate.frames[frame].fading)
+    trial.estimate.apply(_tracked(trial, frame, term), frame)
+    return _refined(trial, frame, term)
 
 
 def _best(
