@@ -5,6 +5,7 @@ from __future__ import annotations
 from itertools import pairwise
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
 from ..core.geometry import Grid
@@ -32,9 +33,10 @@ class CoordinateNetwork(nn.Module):
                 layer.bias.uniform_(-3 * reach, 3 * reach, generator=generator)
         self.to(device)
 
-    def forward(self) -> Tensor:
-        """(3, i, j, k): the velocity at the nodes, in mm."""
-        x = self._inputs
-        for layer in self.layers[:-1]:
-            x = layer(x).sin()
-        return (OUTPUT_MM * self.layers[-1](x)).T.reshape(3, *self._shape)
+    def forward(self, precision: torch.dtype = torch.float32) -> Tensor:
+        """(3, i, j, k): the velocity at the nodes, in mm. The hidden layers multiply in `precision`."""
+        x = self.layers[0](self._inputs).sin().to(precision)
+        for layer in self.layers[1:-1]:
+            assert isinstance(layer, nn.Linear)
+            x = F.linear(x, layer.weight.to(precision), layer.bias.to(precision)).sin()
+        return (OUTPUT_MM * self.layers[-1](x.float())).T.reshape(3, *self._shape)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
+from ...devices import fast_precision
 from ...motion.coordinate_network import CoordinateNetwork
 from ...motion.flow import Flow
 from ...moved import released_names
@@ -90,11 +91,11 @@ def fit_motion(run: Run, frame: int) -> Update:
     flow = Flow(loss.model.nodes, preset.squarings, run.device, refinement=1)
     beta, fits_beta = torch.tensor(loss.beta, device=run.device), preset.joint_adam and preset.estimate_fading
     optimiser = torch.optim.Adam([*network.parameters(), beta], preset.learning_rate)
-    by_motion, by_beta = loss.curvatures()
+    (by_motion, by_beta), precision = loss.curvatures(), fast_precision(run.device)
     interval = min(MOST_STEPS_PER_GRADIENT, math.ceil(preset.adam_steps / LEAST_GRADIENTS))
     for step in range(preset.adam_steps):
         optimiser.zero_grad()
-        velocity = network()
+        velocity = network(precision)
         if step % interval == 0:
             anchors = [x.detach().clone().requires_grad_() for x in (velocity, beta)]
             gradients = torch.autograd.grad(loss(loss.moved(flow.rest_mm + flow(anchors[0])), anchors[1]), anchors)

@@ -17,6 +17,8 @@ from .parameters import SharedParameters
 
 SHARPENING_MM = 2.0
 """The middle of the bounds on γ."""
+SAMPLES_PER_SIDE = 32
+"""So many of a scan's samples along each axis, evenly spread, fix three sigmas well."""
 
 
 class FirstFrameLoss:
@@ -51,14 +53,17 @@ class PsfLoss:
             for sigmas in np.diag(SHARPENING_MM / loss.model.region.spacing_mm)
         ]
         self._signals = [signal for _, signal in loss.model.frame().signals(torch.stack([anatomy, *details]))]
-        self._measured = [scan.isfinite().float() for scan in loss.scans]
-        self._scans = [scan.nan_to_num() for scan in loss.scans]
+        self._taken = [tuple(slice(None, None, max(n // SAMPLES_PER_SIDE, 1)) for n in g.shape) for g in loss.scans]
+        scans = [scan[taken] for scan, taken in zip(loss.scans, self._taken, strict=True)]
+        self._measured, self._scans = [g.isfinite().float() for g in scans], [g.nan_to_num() for g in scans]
 
     def __call__(self, gamma: np.ndarray) -> float:
         loss, grams = self._loss, []
         for s, model in enumerate(loss.shared.models(gamma, loss.shared.alpha)):
             view = loss.model.views[s]
-            columns = model.psf.operator(view.grid, view.samples, loss.model.device)(self._signals[s])
+            blur = model.psf.operator(view.grid, view.samples, loss.model.device)
+            matrices = [matrix[rows] for matrix, rows in zip(blur.matrices, self._taken[s], strict=True)]
+            columns = Separable(matrices, blur.device)(self._signals[s])
             columns[0] -= self._scans[s]
             grams.append(_gram(columns.mul_(self._measured[s])))
         gram = torch.stack(grams).sum(0).cpu().numpy().astype(float)
