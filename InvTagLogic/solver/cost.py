@@ -59,10 +59,10 @@ def step_seconds(name: str, preset: Preset, study: Study) -> float:
         "first_anatomy": anatomy(0, 3 * preset.first_rounds, 1),
         "paper_start": 0.3 * size,
         "paper_psf": evolution,
-        "paper_tags": evolution,
+        "paper_tags": 0.3 * size,
         "paper_fading": evolution / 2,
         "paper_anatomy": size * preset.ddim_steps * (3 * DENOISING_SECONDS + PASS_SECONDS),
-        "paper_motion": preset.adam_steps * (0.02 + 2 * size * PASS_SECONDS),
+        "paper_motion": preset.adam_steps * (0.005 + size * PASS_SECONDS / 3),
         # These do nothing unless the tags turn out bent or faint.
         "refine_tags": 0.1,
         "refit_blur": 0.1,
