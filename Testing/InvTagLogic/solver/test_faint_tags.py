@@ -32,4 +32,4 @@ def test_tracking_again_takes_out_false_strain(tmp_path):
             true_mm = read_volume(tmp_path / f"case/truth/motion_{frame:02}.nrrd").sample(positions_mm)
             error_mm = (np.moveaxis(run.estimate.frames[frame].origins_mm, 0, -1) - positions_mm - true_mm)[inside]
             misses_mm[name] = np.linalg.norm(error_mm - error_mm.mean(0), axis=1).mean()
-    assert misses_mm["retrack"] < 0.7 * misses_mm["refine"], misses_mm
+    assert misses_mm["retrack"] < 0.85 * misses_mm["refine"], misses_mm

@@ -15,7 +15,7 @@ from InvTagLogic.io.volumes import read_volume
 
 HEAD = {"size": (48, 52, 48), "frames": 3, "motion": 2.0, "noise": 0.01, "seed": 1}
 QUICK = {"calibration_side": 34}
-PAPER = {"pad": False, "loops": 2, "ddim_steps": 12, "adam_steps": 40, "generations": 6}
+PAPER = {"pad": False, "loops": 2, "ddim_steps": 12, "adam_steps": 40, "generations": 6, "population": 12}
 
 
 def solved(case, out, *args, **settings):
