@@ -22,10 +22,11 @@ LEAST_SAMPLES = 400_000
 class Thinned:
     """`blur` gives some of a series' samples, each of which stands for those nearest to it."""
 
-    def __init__(self, view: SeriesView, device: torch.device) -> None:
+    def __init__(self, view: SeriesView, device: torch.device, is_exact: bool = False) -> None:
         psf, shape = view.model.psf, view.samples.shape
         sigmas = np.where(psf.slab_mm, 0, psf.sigma_mm) / view.samples.spacing_mm
-        steps = (SIGMAS_PER_STEP * sigmas).astype(int).clip(1, MOST_STEP if math.prod(shape) >= LEAST_SAMPLES else 1)
+        most = 1 if is_exact or math.prod(shape) < LEAST_SAMPLES else MOST_STEP
+        steps = (SIGMAS_PER_STEP * sigmas).astype(int).clip(1, most)
         self._steps, self.blur = steps.tolist(), view.blur
         if steps.max() > 1:
             self.blur = Separable(

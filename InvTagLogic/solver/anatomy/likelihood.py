@@ -45,7 +45,8 @@ class DataTerm:
 
     @cached_property
     def _thinned(self) -> list[Thinned]:
-        return [Thinned(view, self.model.device) for view in self.model.views]
+        """A lone frame's fit starts far from its end, where the error of thinning at the faces would show."""
+        return [Thinned(view, self.model.device, is_exact=len(self._frames) == 1) for view in self.model.views]
 
     @cached_property
     def _counts(self) -> dict[Observed, list[Tensor]]:

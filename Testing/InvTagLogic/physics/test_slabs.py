@@ -93,8 +93,8 @@ def test_thinned_samples_give_the_normal_map_of_them_all(sigma_mm, monkeypatch):
     region = Grid.from_axes((6, 8, 101), np.eye(3), np.ones(3), np.zeros(3))
     model = ForwardModel([SeriesModel(region, Psf((0.4, 1, sigma_mm)), (TAG,))], region, region.covering(6.0), CPU)
     frame, anatomy, usable = model.frame(), noise(region.shape), noise((6, 8, 1)).expand(region.shape) < 1
-    found = DataTerm(model, [Observed(frame, None, [usable], [0.5])], 0).normal(anatomy)
-    exact = frame.adjoint([4 * usable * frame(anatomy)[0]])
+    found = DataTerm(model, [Observed(frame, None, [usable], [0.5])] * 2, 0).normal(anatomy)
+    exact = frame.adjoint([8 * usable * frame(anatomy)[0]])
     assert thinning.Thinned(model.views[0], CPU).blur.shape[2] <= 51
     assert (found - exact)[..., 20:-20].norm() < 0.03 * exact[..., 20:-20].norm()
     assert (found - exact).norm() < 0.15 * exact.norm()
