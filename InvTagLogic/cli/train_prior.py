@@ -20,6 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--out", type=Path, default=Path("prior.safetensors"), metavar="FILE", help="default: %(default)s")
     add("--overwrite", action="store_true", help="replace FILE, and an unfinished training that had other settings")
+    add("--tune", type=Path, metavar="FILE", help="go on from this prior, on simulated scans within the solver")
     add("--steps", type=count, default=6000, metavar="N", help="default: %(default)s")
     add("--widths", type=count, nargs=3, default=(48, 64, 96), metavar="N", help="channels at 2, 4 and 8 mm (48 64 96)")
     add("--patch", type=count, default=40, metavar="N", help="side of the training cubes, a multiple of 8 (40)")
@@ -37,13 +38,20 @@ def run(args: argparse.Namespace) -> int:
     from ..priors.patches import folder_sources
     from ..priors.samples import save_progress_picture
     from ..priors.training import Training, TrainingSettings
-    from ..priors.weights_file import save_network
+    from ..priors.tuning import Tuning
+    from ..priors.weights_file import load_network, save_network
+    from ..solver.anatomy.rehearsal import rehearse
 
-    device = choose_device(args.device, ["gradients"])
+    device = choose_device(args.device, ["gradients", "volumes"] if args.tune else ["gradients"])
+    start = load_network(args.tune) if args.tune else None
+    widths = tuple(args.widths) if start is None else start.widths
     source, validation = (EllipsoidSource(),) * 2 if args.ellipsoids else folder_sources(args.folder)
-    settings = TrainingSettings(steps=args.steps, widths=tuple(args.widths), patch=args.patch, seed=args.seed)
+    settings = TrainingSettings(steps=args.steps, widths=widths, patch=args.patch, seed=args.seed)
     checkpoint, picture = (args.out.with_name(args.out.name + suffix) for suffix in (".checkpoint", ".png"))
-    training = Training(source, validation, settings, device)
+    if start is None:
+        training = Training(source, validation, settings, device)
+    else:
+        training = Tuning(start, rehearse, (source, validation), settings, device)
     if checkpoint.exists():
         if training.resume(checkpoint):
             print(f"Resuming after step {training.step}", flush=True)

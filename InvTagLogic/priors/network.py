@@ -8,7 +8,12 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from .guidance import HINTS, TYPICAL_HINT
+
 DATA_MEAN, DATA_STD = 0.3, 0.25
+TYPICAL_ERROR, TYPICAL_FIRMNESS = 0.025, 2.0
+FIRST_SHARES, SHARE_SCALE = (0.4, 0.1, 0.0), 0.3
+"""How far a network follows each hint before it is tuned, and about how much it may come to differ from that."""
 EMBEDDING_WIDTH = 64
 
 
@@ -85,19 +90,69 @@ class DiffusionUNet(nn.Module):
 
     def forward(self, noisy: Tensor, sigma: Tensor, precision: torch.dtype = torch.float32) -> Tensor:
         """Denoise `noisy` (batch, 1, i, j, k) at `sigma` (batch), convolving in `precision`."""
-        # Training seldom draws levels beyond these, and the best correction hardly changes there.
-        angles = sigma.clamp(0.012, 3.0).log()[:, None] * torch.tensor([0.25, 0.5, 1.0, 2.0], device=sigma.device)
-        embedding = self.embed(torch.cat([angles.sin(), angles.cos()], dim=1))
-        sigma = sigma[:, None, None, None, None]
-        spread = (sigma**2 + DATA_STD**2).sqrt()
-        scaled = (noisy - DATA_MEAN) / spread
-        x = self.enter(fold_voxels(scaled.to(precision)))
+        features = self._features(self.enter(_folded(noisy, sigma, precision)), self.embed(_waves(sigma)))
+        kept, correction = DATA_STD / _spread(sigma), unfold_voxels(self.leave(features)).float()
+        return DATA_MEAN + (kept * (noisy - DATA_MEAN) + sigma[:, None, None, None, None] * correction) * kept
+
+    def _features(self, x: Tensor, embedding: Tensor) -> Tensor:
         skips = []
         for level, down in enumerate(self.downs):
-            skips.append(self.encoders[level](x, embedding))
-            x = down(skips[-1])
+            x = self.encoders[level](x, embedding)
+            skips.append(x)
+            x = down(x)
         x = self.encoders[-1](x, embedding)
         for level in reversed(range(len(self.ups))):
-            x = self.decoders[level](unfold_voxels(self.ups[level](x)) + skips.pop(), embedding)
-        correction = unfold_voxels(self.leave(x)).float()
-        return DATA_MEAN + (DATA_STD * scaled + sigma * correction) * (DATA_STD / spread)
+            x = unfold_voxels(self.ups[level](x)) + skips.pop()
+            x = self.decoders[level](x, embedding)
+        return x
+
+
+class GuidedUNet(DiffusionUNet):
+    """The same denoiser, with a second way in and out: from a `Guidance` to the anatomy and its error."""
+
+    def __init__(self, widths: tuple[int, ...] = (48, 64, 96)) -> None:
+        super().__init__(widths)
+        self.hints = Convolution(8 * HINTS, widths[0], scale=0.1)
+        self.leave_guided = Convolution(widths[0], 8 + HINTS + 1, scale=0.0)
+        self.embed_firmness = nn.Linear(3, EMBEDDING_WIDTH)
+        nn.init.zeros_(self.embed_firmness.weight)
+        nn.init.zeros_(self.embed_firmness.bias)
+
+    @staticmethod
+    def around(denoiser: DiffusionUNet) -> GuidedUNet:
+        network = GuidedUNet(denoiser.widths)
+        network.load_state_dict(denoiser.state_dict(), strict=False)
+        return network
+
+    def restore(
+        self, volumes: Tensor, firmness: Tensor, sigma: Tensor, precision: torch.dtype = torch.float32
+    ) -> tuple[Tensor, Tensor]:
+        """The mean and standard deviation of the anatomy, each (batch, 1, i, j, k), given a batch of `Guidance`.
+
+        Besides its own correction, the network says for each block of 2 x 2 x 2 voxels how far to follow each hint.
+        """
+        fitted, hints = volumes[:, :1], fold_voxels(volumes[:, 1:].to(precision))
+        embedding = self.embed(_waves(sigma)) + self.embed_firmness(firmness - TYPICAL_FIRMNESS)
+        outputs = self.leave_guided(
+            self._features(self.hints(hints).add_(self.enter(_folded(fitted, sigma, precision))), embedding)
+        )
+        correction, shares, log_error = outputs.split([8, HINTS, 1], dim=1)
+        for hint, first_share in enumerate(FIRST_SHARES):
+            share = first_share + SHARE_SCALE * shares[:, hint, None]
+            correction = torch.addcmul(correction, hints[:, hint::HINTS], share)
+        error = (log_error.float() / 2).clamp(-4, 4).exp().expand(-1, 8, -1, -1, -1)
+        return fitted + TYPICAL_HINT * unfold_voxels(correction).float(), TYPICAL_ERROR * unfold_voxels(error)
+
+
+def _waves(sigma: Tensor) -> Tensor:
+    # Training seldom draws levels beyond these, and the best correction hardly changes there.
+    angles = sigma.clamp(0.012, 3.0).log()[:, None] * torch.tensor([0.25, 0.5, 1.0, 2.0], device=sigma.device)
+    return torch.cat([angles.sin(), angles.cos()], dim=1)
+
+
+def _spread(sigma: Tensor) -> Tensor:
+    return (sigma[:, None, None, None, None] ** 2 + DATA_STD**2).sqrt()
+
+
+def _folded(noisy: Tensor, sigma: Tensor, precision: torch.dtype) -> Tensor:
+    return fold_voxels(((noisy - DATA_MEAN) / _spread(sigma)).to(precision))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import random
+from collections.abc import Callable
 from itertools import product
 from pathlib import Path
 from typing import Protocol
@@ -13,8 +14,9 @@ from torch import Tensor
 
 from ..core.errors import InputError
 from ..devices import fast_precision, free_bytes
+from .guidance import Guidance
 from .medforj import is_medforj_file, load_medforj
-from .network import DiffusionUNet
+from .network import DiffusionUNet, GuidedUNet
 from .total_variation import TotalVariation
 from .weights_file import load_network
 
@@ -22,6 +24,9 @@ SHIPPED = Path(__file__).parent / "weights"
 TILE_SIDE, FRUGAL_TILE_SIDE, TILE_OVERLAP = 256, 64, 16
 BYTES_PER_VOXEL = 600
 """Four times what the network takes, which leaves room for the solver."""
+
+Apply = Callable[[Tensor, Tensor], Tensor]
+"""A network, on a batch of one tile and its noise level."""
 
 
 class Prior(Protocol):
@@ -43,13 +48,19 @@ class DiffusionPrior:
         self._network, self._precision, self._side = network.to(device), fast_precision(device), tile_side
 
     def denoise(self, noisy: Tensor, sigma: float) -> Tensor:
-        if max(noisy.shape) <= self._side:
-            return self._whole(noisy, sigma)
-        clean = torch.empty_like(noisy)
-        for parts in product(*(self._spans(n) for n in noisy.shape)):
-            taken, kept, placed = zip(*parts, strict=True)
-            clean[placed] = self._whole(noisy[taken], sigma)[kept]
-        return clean
+        return self._tiled(lambda tile, level: self._network(tile, level, self._precision), noisy[None], sigma)[0]
+
+    def _tiled(self, apply: Apply, volumes: Tensor, sigma: float) -> Tensor:
+        if max(volumes.shape[1:]) <= self._side:
+            return self._whole(apply, volumes, sigma)
+        outputs = None
+        for parts in product(*(self._spans(n) for n in volumes.shape[1:])):
+            taken, kept, placed = ((slice(None), *spans) for spans in zip(*parts, strict=True))
+            tile = self._whole(apply, volumes[taken], sigma)[kept]
+            outputs = tile.new_empty(len(tile), *volumes.shape[1:]) if outputs is None else outputs
+            outputs[placed] = tile
+        assert outputs is not None
+        return outputs
 
     def _spans(self, size: int) -> list[tuple[slice, slice, slice]]:
         multiple = self._network.size_multiple
@@ -62,14 +73,32 @@ class DiffusionPrior:
             spans.append((slice(first, start + length + TILE_OVERLAP), kept, slice(start, start + length)))
         return spans
 
-    def _whole(self, noisy: Tensor, sigma: float) -> Tensor:
+    def _whole(self, apply: Apply, volumes: Tensor, sigma: float) -> Tensor:
         # The network leaves a faint lattice, which would add up over a sampler's steps if it always lay the same way.
-        mirrored = [axis for axis in range(3) if random.Random(sigma).getrandbits(3) >> axis & 1]
-        noisy = noisy.flip(mirrored)
-        padding = [side for n in reversed(noisy.shape) for side in (0, -n % self._network.size_multiple)]
-        padded = F.pad(noisy[None, None], padding, "replicate") if any(padding) else noisy[None, None]
-        clean = self._network(padded, torch.full((1,), sigma, device=noisy.device), self._precision)
-        return clean[0, 0][tuple(slice(n) for n in noisy.shape)].flip(mirrored)
+        mirrored = [1 + axis for axis in range(3) if random.Random(sigma).getrandbits(3) >> axis & 1]
+        shape, batch = volumes.shape[1:], volumes.flip(mirrored)[None]
+        padding = [side for n in reversed(shape) for side in (0, -n % self._network.size_multiple)]
+        batch = F.pad(batch, padding, "replicate") if any(padding) else batch
+        outputs = apply(batch, torch.full((1,), sigma, device=volumes.device))[0]
+        return outputs[(slice(None), *(slice(n) for n in shape))].flip(mirrored)
+
+
+class GuidedPrior(DiffusionPrior):
+    """A diffusion prior that was tuned within the solver, and so also knows the errors that a fit to scans has."""
+
+    _network: GuidedUNet
+
+    def restore(self, guidance: Guidance, sigma: float) -> tuple[Tensor, Tensor]:
+        """The anatomy's mean and standard deviation, given a fit to the scans."""
+        order = guidance.sharpest_first()
+        turned = guidance.turned(order)
+
+        def apply(tile: Tensor, level: Tensor) -> Tensor:
+            return torch.cat(self._network.restore(tile, turned.firmness[None], level, self._precision), dim=1)
+
+        back = [order.index(axis) for axis in range(3)]
+        mean, error = (volume.permute(back).contiguous() for volume in self._tiled(apply, turned.volumes, sigma))
+        return mean, error
 
 
 def load_prior(name_or_file: str | Path, device: torch.device, is_frugal: bool = False) -> Prior:
@@ -87,4 +116,5 @@ def load_prior(name_or_file: str | Path, device: torch.device, is_frugal: bool =
     # On a CPU the tiles are fixed, so that the result does not depend on what else is running.
     side = TILE_SIDE if device.type == "cpu" else int((free_bytes(device) / BYTES_PER_VOXEL) ** (1 / 3))
     side = FRUGAL_TILE_SIDE if is_frugal else min(max(side, FRUGAL_TILE_SIDE), TILE_SIDE)
-    return DiffusionPrior(load_network(path), device, side)
+    network = load_network(path)
+    return (GuidedPrior if isinstance(network, GuidedUNet) else DiffusionPrior)(network, device, side)

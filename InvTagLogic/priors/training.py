@@ -62,11 +62,17 @@ class Training:
         self._identity = repr((settings, source.identity, validation.identity))
         self._precision = fast_precision(device)
         torch.manual_seed(settings.seed)
-        self.network = DiffusionUNet(settings.widths).to(device)
-        self._optimisers = _optimisers(self.network)
+        self.network = self._first_network().to(device)
+        self._optimisers = self._new_optimisers()
         self.step = 0
         self.losses: dict[int, float] = {}
         """The validation loss at each checkpoint, by step."""
+
+    def _first_network(self) -> DiffusionUNet:
+        return DiffusionUNet(self._settings.widths)
+
+    def _new_optimisers(self) -> list[torch.optim.Optimizer]:
+        return _optimisers(self.network)
 
     def resume(self, checkpoint: Path) -> bool:
         """False, with nothing changed, if the checkpoint is damaged or of another training."""
@@ -104,7 +110,8 @@ class Training:
         torch.nn.utils.clip_grad_norm_(self.network.parameters(), 1.0)
         rate = self._settings.learning_rate * min(self.step / 50, 1.01 - self.step / self._settings.steps)
         for optimiser in self._optimisers:
-            optimiser.param_groups[0]["lr"] = rate
+            for group in optimiser.param_groups:
+                group["lr"] = rate
             optimiser.step()
 
     @torch.no_grad()

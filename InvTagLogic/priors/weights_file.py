@@ -10,15 +10,16 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 
 from ..core.errors import InputError
-from .network import DiffusionUNet
+from .network import DiffusionUNet, GuidedUNet
 
-FORMAT = "invtag-prior-1"
+FORMAT, GUIDED_FORMAT = "invtag-prior-1", "invtag-guided-prior-1"
 
 
 def save_network(network: DiffusionUNet, path: Path) -> None:
     weights = {name: tensor.detach().cpu().half() for name, tensor in network.state_dict().items()}
     partial = path.with_name(path.name + ".partial")
-    partial.write_bytes(save(weights, {"format": FORMAT, "widths": json.dumps(network.widths)}))
+    form = GUIDED_FORMAT if isinstance(network, GuidedUNet) else FORMAT
+    partial.write_bytes(save(weights, {"format": form, "widths": json.dumps(network.widths)}))
     os.replace(partial, path)
 
 
@@ -26,9 +27,10 @@ def load_network(path: Path) -> DiffusionUNet:
     try:
         with safe_open(path, "pt") as file:
             metadata = file.metadata() or {}
-            if metadata.get("format") != FORMAT:
+            kind = {FORMAT: DiffusionUNet, GUIDED_FORMAT: GuidedUNet}.get(metadata.get("format", ""))
+            if kind is None:
                 raise ValueError("it is not an InvTag prior")
-            network = DiffusionUNet(tuple(json.loads(metadata["widths"])))
+            network = kind(tuple(json.loads(metadata["widths"])))
             network.load_state_dict({name: file.get_tensor(name) for name in file.keys()})  # noqa: SIM118
     except (OSError, SafetensorError, ValueError, KeyError, RuntimeError) as error:
         raise InputError(

@@ -52,6 +52,8 @@ def step_seconds(name: str, preset: Preset, study: Study) -> float:
     def tracking(steps: int) -> float:
         return FRAME_SECONDS / 2 + size * (1 + steps) * TRACKING_SECONDS
 
+    rounds = len(preset.guided_steps)
+    refit = anatomy(rounds, sum(preset.guided_steps) + rounds, frames)
     evolution = preset.population * min(preset.generations, 12) * (0.005 + size * PASS_SECONDS)
     return {
         "find_series": FINDING_SECONDS + 0.1 * size,
@@ -68,8 +70,8 @@ def step_seconds(name: str, preset: Preset, study: Study) -> float:
         "refit_blur": 0.1,
         "retrack": 0.01,
         "track_phase": _million_pixels(study) * PHASE_SECONDS,
-        "uncertainty": anatomy(10, 0, frames),
-        "refit_anatomy": anatomy(preset.refit_rounds, preset.refit_rounds * preset.refit_steps, frames),
+        "uncertainty": refit,
+        "refit_anatomy": refit,
         "track": tracking(preset.tracking_steps),
         "refine": tracking(preset.refining_steps),
     }[name]

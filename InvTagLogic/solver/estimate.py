@@ -83,7 +83,9 @@ class TrackerState(TypedDict, total=False):
     spectrum: np.ndarray
     """Of the prior on the velocity."""
     information: np.ndarray
-    """The data term's curvature at each node, in 1/mm²."""
+    """The data term's curvature at each node, in 1/mm², as the mean over directions."""
+    curvature: np.ndarray
+    """The same as a matrix, (3, 3, i, j, k)."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from operator import attrgetter
 from typing import Protocol
 
 import numpy as np
@@ -11,8 +12,10 @@ import torch
 from torch import Tensor
 
 from ...optim.subspace import Subspace
+from ...physics.forward import ForwardModel
 from ...physics.noise import white_noise
-from ...priors.prior import Prior
+from ...priors.guidance import Guidance
+from ...priors.prior import GuidedPrior, Prior
 from .likelihood import DataTerm
 from .preconditioner import fineness
 
@@ -20,6 +23,10 @@ Report = Callable[[float], None]
 RELINEARISE_EVERY = 3
 """Rounds. The scans' signs and noise floor change slowly with the anatomy, and renewing them costs a pass."""
 KEPT_DIRECTIONS = 8
+LEAST_EASED_SIDE = 16
+"""Along a shorter side the faces are so much of the volume that the cosines do account for them."""
+SEEN_CURVATURE = 0.02
+"""Of the greatest. Below this the scans mostly see a frequency's alias under the tags, or nothing."""
 PAPER_SAMPLES = 3 * 192 * 224 * 192
 
 
@@ -60,11 +67,11 @@ class SplittingSampler:
             before, stiffness = stiffness, self.prior_weight / sigma**2
             correction *= before / stiffness
             target = clean - correction
-            diagonal = fineness(start).mul_(damping * data.curvature.max()).add_(data.curvature).add_(stiffness)
+            diagonal = _diagonal(data, damping, stiffness)
             for step in range(self.steps + 1):
                 residual = (target - fitted).mul_(stiffness).add_(descent)
                 if step:
-                    direction = data.cosine.H(data.cosine(residual).div_(diagonal))
+                    direction = _preconditioned(data, residual, diagonal)
                     subspace.add(direction, data.normal(direction))
                 subspace.step(fitted, descent, residual, stiffness)
             correction += fitted
@@ -72,6 +79,113 @@ class SplittingSampler:
             correction -= clean
             report((number + 1) / self.rounds)
         return clean
+
+
+@dataclass(frozen=True, eq=False)
+class Round:
+    """What the network was given in one round of a `GuidedSampler`, and what it made of that."""
+
+    guidance: Guidance
+    sigma: float
+    anatomy: Tensor
+    error: Tensor
+
+
+@dataclass(frozen=True)
+class GuidedSampler:
+    """Half-quadratic splitting with a prior that was tuned on these very rounds.
+
+    Such a prior fills in what the scans lack in one go, so each round starts from its answer, and few are needed.
+    """
+
+    sigmas: tuple[float, float]
+    damping: tuple[float, float]
+    steps: tuple[int, ...]
+    """Of least squares, in each round."""
+    prior_weight: float
+
+    def __call__(
+        self, data: DataTerm, prior: Prior, start: Tensor, generator: torch.Generator, report: Report
+    ) -> Tensor:
+        assert isinstance(prior, GuidedPrior)
+        subspace = self._subspace(start)
+        anatomy = self._last(self._rounds(data, prior, start, subspace), report)[0]
+        # The scans have the last word, which gives small lesions back the contrast that a posterior mean takes.
+        stiffness = self.prior_weight / self.sigmas[1] ** 2
+        return _fitted(data, subspace, anatomy, stiffness, self.damping[1], self.steps[-1])[0]
+
+    def mean_and_error(self, data: DataTerm, prior: GuidedPrior, start: Tensor, report: Report) -> tuple[Tensor, ...]:
+        return self._last(self.rounds(data, prior, start), report)
+
+    def rounds(self, data: DataTerm, prior: GuidedPrior, start: Tensor) -> Iterator[Round]:
+        return self._rounds(data, prior, start, self._subspace(start))
+
+    def _subspace(self, like: Tensor) -> Subspace:
+        return Subspace(like, min(KEPT_DIRECTIONS, sum(self.steps) + self.steps[-1]))
+
+    def _last(self, rounds: Iterator[Round], report: Report) -> tuple[Tensor, ...]:
+        found: tuple[Tensor, ...] = ()
+        # Of each round only these two are kept, so that its guidance is freed before the next is made.
+        for number, one in enumerate(map(attrgetter("anatomy", "error"), rounds), 1):
+            found = one
+            report(number / (len(self.steps) + 1))
+        return found
+
+    def _rounds(self, data: DataTerm, prior: GuidedPrior, anatomy: Tensor, subspace: Subspace) -> Iterator[Round]:
+        sigmas, dampings = (np.geomspace(*ends, len(self.steps)).tolist() for ends in (self.sigmas, self.damping))
+        for sigma, damping, steps in zip(sigmas, dampings, self.steps, strict=True):
+            stiffness = self.prior_weight / sigma**2
+            guidance = _guidance(
+                data, anatomy, *_fitted(data, subspace, anatomy, stiffness, damping, steps), damping, stiffness
+            )
+            anatomy, error = prior.restore(guidance, sigma)
+            yield Round(guidance, sigma, anatomy, error)
+            del guidance
+
+
+def _fitted(
+    data: DataTerm, subspace: Subspace, start: Tensor, stiffness: float, damping: float, steps: int
+) -> tuple[Tensor, Tensor]:
+    """Some steps towards argmin ½ Σ w (g - A a)² + ½ stiffness |a - start|², and the residual that they leave."""
+    fitted, descent = start.clone(), data.descent(start)
+    diagonal = _diagonal(data, damping, stiffness)
+    subspace.step(fitted, descent, descent, stiffness)
+    for _ in range(steps):
+        residual = (start - fitted).mul_(stiffness).add_(descent)
+        direction = _preconditioned(data, residual, diagonal)
+        subspace.add(direction, data.normal(direction))
+        subspace.step(fitted, descent, residual, stiffness)
+    return fitted, descent.add_(start - fitted, alpha=stiffness)
+
+
+def _guidance(
+    data: DataTerm, start: Tensor, fitted: Tensor, residual: Tensor, damping: float, stiffness: float
+) -> Guidance:
+    # The next direction costs no pass over the scans: the network judges how far to follow it.
+    pull = _preconditioned(data, residual, _diagonal(data, damping, stiffness))
+    seen = (data.curvature / (SEEN_CURVATURE * data.curvature.max())).square_().add_(1)
+    return Guidance.of(fitted, pull, fitted - start, data.cosine.H(data.cosine(fitted).div_(seen)), data.curvature)
+
+
+def _diagonal(data: DataTerm, damping: float, stiffness: float) -> Tensor:
+    return fineness(data.curvature).mul_(damping * data.curvature.max()).add_(data.curvature).add_(stiffness)
+
+
+def _preconditioned(data: DataTerm, residual: Tensor, diagonal: Tensor) -> Tensor:
+    cosines = data.cosine(_eased_at_faces(residual.clone(), data.model)).div_(diagonal)
+    return _eased_at_faces(data.cosine.H(cosines), data.model)
+
+
+def _eased_at_faces(volume: Tensor, model: ForwardModel) -> Tensor:
+    """A voxel on a face stands for all that the blur reaches beyond it, so the scans hold it far more firmly than
+    the cosines say. With a full step there, the faces would keep every step short. Thick slices end at the face.
+    """
+    for axis, n in enumerate(volume.shape):
+        psfs = (view.model.psf for view in model.views)
+        reach_mm = max(0.0 if psf.slab_mm[axis] else psf.sigma_mm[axis] for psf in psfs)
+        for face in (0, n - 1) if n >= LEAST_EASED_SIDE else ():
+            volume.select(axis, face).mul_((1 + reach_mm / float(model.region.spacing_mm[axis])) ** -0.5)
+    return volume
 
 
 @dataclass(frozen=True)

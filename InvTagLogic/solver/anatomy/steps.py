@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import partial
+from typing import Protocol
 
 import numpy as np
 import torch
@@ -12,19 +13,18 @@ from torch import Tensor
 from ...physics.forward import ForwardModel
 from ...physics.noise import without_floor
 from ...physics.resampling import Resampler, coverage, gaussian_between
-from ...priors.prior import NonNegative, Prior
+from ...priors.prior import GuidedPrior, NonNegative, Prior
 from ..estimate import Estimate, Update
 from ..run import Run
-from ..scans import Scans
 from .likelihood import DataTerm, Observed
-from .samplers import Sampler, SplittingSampler
+from .samplers import GuidedSampler, Sampler, SplittingSampler
 from .settings import AnatomySettings
 
 LEAST_NOISE = WARP_ERROR = 0.003
 """The forward model's own error, and what interpolation adds to it in a frame that has moved."""
 NOISY = 0.018
 """Above this, noise in the first anatomy would pass for tags, so the prior is worth its time."""
-FIRST_DAMPING, REFIT_DAMPING = (0.05, 0.003), (1e-3, 3e-5)
+FIRST_DAMPING, REFIT_DAMPING, GUIDED_DAMPING = (0.05, 0.003), (1e-3, 3e-5), (1.3e-3, 3e-4)
 """Of fine detail, in the first and last round. One frame alone fixes far less of it."""
 USUAL_ERRORS = 1.5
 """All frames share the anatomy's own error. Only what a frame has beyond so many times the usual counts against it."""
@@ -32,20 +32,41 @@ LOW_PASS_PERIODS, LOW_PASS_PITCH_MM = 0.45, 4.0
 """A Gaussian of this many tag periods leaves 2% of the tags."""
 
 
+class ScanReader(Protocol):
+    """What the anatomy needs of `Scans`."""
+
+    frame_count: int
+
+    def read_within(self, model: ForwardModel, frame: int, series: int) -> Tensor: ...
+
+
 def first_anatomy(run: Run, frame: int) -> Update:
-    """Least squares on the first frame, stopped early. Tracking needs no more, unless the scans are noisy."""
-    noise = max(series.noise for series in run.estimate.calibration.series)
-    prior, sigmas = (run.prior, (4 * noise, 2.5 * noise)) if noise > NOISY else (NonNegative(), (0.3, 0.06))
-    sampler = SplittingSampler(sigmas, FIRST_DAMPING, run.preset.first_rounds, steps=3, prior_weight=0.1)
+    sampler, prior = first_sampler(run.estimate, run.prior, run.preset)
     return sampled(run, sampler, prior, [0], low_pass_mean(run.scans, run.estimate.model))
+
+
+def first_sampler(estimate: Estimate, prior: Prior, settings: AnatomySettings) -> tuple[Sampler, Prior]:
+    """Least squares on the first frame, stopped early. Tracking needs no more, unless the scans are noisy."""
+    noise = max(series.noise for series in estimate.calibration.series)
+    prior, sigmas = (prior, (4 * noise, 2.5 * noise)) if noise > NOISY else (NonNegative(), (0.3, 0.06))
+    return SplittingSampler(sigmas, FIRST_DAMPING, settings.first_rounds, steps=3, prior_weight=0.1), prior
 
 
 def refit_anatomy(run: Run, frame: int) -> Update:
     preset, start = run.preset, run.estimate.anatomy
     assert start is not None
-    sigmas = preset.first_sigma, preset.last_sigma
-    sampler = SplittingSampler(sigmas, REFIT_DAMPING, preset.refit_rounds, preset.refit_steps, preset.prior_weight)
+    sampler = guided_sampler(preset) if isinstance(run.prior, GuidedPrior) else splitting_sampler(preset)
     return sampled(run, sampler, run.prior, anatomy_frames(run.scans, run.estimate, preset), start)
+
+
+def splitting_sampler(settings: AnatomySettings) -> SplittingSampler:
+    sigmas = settings.first_sigma, settings.last_sigma
+    return SplittingSampler(sigmas, REFIT_DAMPING, settings.refit_rounds, settings.refit_steps, settings.prior_weight)
+
+
+def guided_sampler(settings: AnatomySettings) -> GuidedSampler:
+    sigmas = settings.first_sigma, settings.last_sigma
+    return GuidedSampler(sigmas, GUIDED_DAMPING, settings.guided_steps, settings.prior_weight)
 
 
 def sampled(run: Run, sampler: Sampler, prior: Prior, frames: Sequence[int], start: Tensor) -> Update:
@@ -54,12 +75,12 @@ def sampled(run: Run, sampler: Sampler, prior: Prior, frames: Sequence[int], sta
     return Update(anatomy=sampler(data, prior, start, generator, run.report).clamp(min=0).cpu().numpy())
 
 
-def anatomy_frames(scans: Scans, estimate: Estimate, settings: AnatomySettings) -> list[int]:
+def anatomy_frames(scans: ScanReader, estimate: Estimate, settings: AnatomySettings) -> list[int]:
     count = min(scans.frame_count, settings.anatomy_frames) if estimate.calibration.kind.keeps_tissue else 1
     return np.linspace(0, scans.frame_count - 1, count).round().astype(int).tolist()
 
 
-def likelihood_of(scans: Scans, estimate: Estimate, frames: Sequence[int], seed: int) -> DataTerm:
+def likelihood_of(scans: ScanReader, estimate: Estimate, frames: Sequence[int], seed: int) -> DataTerm:
     model, observed = estimate.model, []
     usual_error = np.median([estimate.frames[frame].model_error for frame in frames], axis=0)
     for frame in frames:
@@ -72,7 +93,7 @@ def likelihood_of(scans: Scans, estimate: Estimate, frames: Sequence[int], seed:
     return DataTerm(model, observed, seed)
 
 
-def low_pass_mean(scans: Scans, model: ForwardModel) -> Tensor:
+def low_pass_mean(scans: ScanReader, model: ForwardModel) -> Tensor:
     """lowpass(avg g₁) (line 3): the first frame's series, each smoothed until its tags are gone, and averaged.
 
     Each counts only where it has samples. What it would add elsewhere stays for good in the others' dark tag lines.

@@ -6,10 +6,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
 from ...core.geometry import Volume
 from ...motion.model import Iterate, MotionModel
-from ...physics.resampling import window
 from ...physics.separable import as_tensor
 from ...physics.tags import Fading
 from ..estimate import Calibration, Estimate, FrameMotion, TrackerState
@@ -19,7 +19,7 @@ from .intensity import IntensityTerm
 
 FIRST_MOTION_MM = 1.0
 """The RMS motion that the prior allows before any frame has shown it."""
-MOTION_SCALE = 1.8
+MOTION_SCALE = 1.45
 """The posterior's approximation is too sure of itself by this factor, as measured on simulated crops of 96 mm."""
 LEAST_MOTION_ERROR_MM = 0.01
 INFORMATION_SIGMA_NODES = 0.8
@@ -81,15 +81,21 @@ class Tracker:
         model_error = np.sqrt((np.square(evidence.residuals) - noises**2).clip(0) * term.coarse.correlations)
         information = (evidence.curvature.diagonal().sum(-1) / 3).cpu().numpy()
         state = TrackerState(weights=iterate.weights.cpu().numpy(), spectrum=iterate.spectrum, information=information)
+        state["curvature"] = evidence.curvature.cpu().numpy()
         return FrameMotion(model.origins_mm(iterate).cpu().numpy(), iterate.rigid, fading, model_error, state)
 
 
 def motion_uncertainty(estimate: Estimate, squarings: int, frame: int) -> Volume:
-    """The posterior's RMS error in mm, at the frame's own positions. The reference frame has none."""
+    """The posterior's RMS error in mm, at the frame's own positions. The reference frame has none.
+
+    It is taken along each principal direction of the curvature: at an edge, the scans hold only the motion across it.
+    """
     nodes, state = estimate.calibration.nodes, estimate.frames[frame].memory
     if frame == 0:
         return Volume(np.zeros(nodes.shape, np.float32), nodes)
-    information = as_tensor(state["information"], estimate.device)
-    information = window(INFORMATION_SIGMA_NODES, information)(information).clamp_(min=0)
-    error = estimate.kept(motion_model_of, squarings).prior.error_mm(state["spectrum"], information)
+    curvature = ndimage.gaussian_filter(state["curvature"], (0, 0, *[INFORMATION_SIGMA_NODES] * 3), mode="nearest")
+    measured = 3 if estimate.calibration.unmeasured_lps is None else 2
+    principal = np.linalg.eigvalsh(np.moveaxis(curvature, (0, 1), (-2, -1)))[..., -measured:].clip(0)
+    prior = estimate.kept(motion_model_of, squarings).prior
+    error = prior.error_mm(state["spectrum"], as_tensor(principal, estimate.device)).square().mean(-1).sqrt()
     return Volume(np.hypot(MOTION_SCALE * error.cpu().numpy(), LEAST_MOTION_ERROR_MM), nodes)

@@ -11,9 +11,10 @@ from scipy import ndimage
 from InvTagLogic.cli.main import main
 from InvTagLogic.core.geometry import Grid, Volume
 from InvTagLogic.io.volumes import write_volume
-from InvTagLogic.priors import samples, training
+from InvTagLogic.optim.soap import Soap
+from InvTagLogic.priors import samples, training, tuning
 from InvTagLogic.priors.ellipsoids import filled_share
-from InvTagLogic.priors.prior import load_prior
+from InvTagLogic.priors.prior import SHIPPED, GuidedPrior, load_prior
 from InvTagLogic.priors.weights_file import load_network
 
 NARROW = ["--widths", "8", "8", "8", "--patch", "24", "--device", "cpu"]
@@ -59,6 +60,37 @@ def test_a_stopped_training_resumes_to_the_same_weights_and_only_with_the_same_s
     assert train("--ellipsoids", resumed, 6) == train("--ellipsoids", unbroken, 6) == 0
     assert "Resuming after step 3" in capsys.readouterr().out
     torch.testing.assert_close(load_network(resumed).state_dict(), load_network(unbroken).state_dict(), rtol=0, atol=0)
+
+
+def test_a_stopped_tuning_resumes_to_the_same_guided_prior(tmp_path, capsys, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    unbroken, resumed = tmp_path / "unbroken.safetensors", tmp_path / "resumed.safetensors"
+    tune = ["--tune", str(SHIPPED / "ellipsoids.safetensors")]
+    monkeypatch.setattr(training, "CHECKPOINT_EVERY", 1)
+    monkeypatch.setattr(tuning, "BLOCK_MARGIN", 0)
+    monkeypatch.setattr(samples, "save_progress_picture", interrupt)
+    assert train("--ellipsoids", resumed, 2, *tune) == 1
+    monkeypatch.setattr(samples, "save_progress_picture", lambda *_: None)
+    assert train("--ellipsoids", resumed, 2, "--tune", str(SHIPPED / "head.safetensors")) == 2
+    assert train("--ellipsoids", resumed, 2, *tune) == train("--ellipsoids", unbroken, 2, *tune) == 0
+    assert "Resuming after step 1" in capsys.readouterr().out
+    torch.testing.assert_close(load_network(resumed).state_dict(), load_network(unbroken).state_dict(), rtol=0, atol=0)
+    assert isinstance(load_prior(resumed, torch.device("cpu")), GuidedPrior)
+    assert load_network(resumed).leave_guided.kernel.any()
+
+
+def test_soap_fits_a_filter_on_inputs_whose_detail_is_faint():
+    generator = torch.Generator().manual_seed(0)
+    inputs = torch.randn(500, 1, generator=generator) + 0.03 * torch.randn(500, 8, generator=generator)
+    true, weights = torch.randn(8, 8, generator=generator) / 3, torch.zeros(8, 8, requires_grad=True)
+    optimiser = Soap([{"params": [weights]}])
+    for rate in np.linspace(0.05, 0, 150):
+        optimiser.param_groups[0]["lr"], weights.grad = rate, None
+        (inputs @ (weights - true)).square().mean().backward()
+        optimiser.step()
+    assert (weights - true).norm() < 0.05 * true.norm()
 
 
 @pytest.mark.parametrize("name", ["prior.safetensors", "prior.safetensors.checkpoint"])
