@@ -109,7 +109,7 @@ class GuidedSampler:
     ) -> Tensor:
         assert isinstance(prior, GuidedPrior)
         subspace = self._subspace(start)
-        anatomy = self._last(self._rounds(data, prior, start, subspace), report)[0]
+        anatomy = self._last(self._rounds(data, prior, start, subspace, len(self.steps) + 1), report)[0]
         # The scans have the last word, which gives small lesions back the contrast that a posterior mean takes.
         stiffness = self.prior_weight / self.sigmas[1] ** 2
         return _fitted(data, subspace, anatomy, stiffness, self.damping[1], self.steps[-1])[0]
@@ -118,7 +118,7 @@ class GuidedSampler:
         return self._last(self.rounds(data, prior, start), report)
 
     def rounds(self, data: DataTerm, prior: GuidedPrior, start: Tensor) -> Iterator[Round]:
-        return self._rounds(data, prior, start, self._subspace(start))
+        return self._rounds(data, prior, start, self._subspace(start), len(self.steps))
 
     def _subspace(self, like: Tensor) -> Subspace:
         return Subspace(like, min(KEPT_DIRECTIONS, sum(self.steps) + self.steps[-1]))
@@ -131,9 +131,12 @@ class GuidedSampler:
             report(number / (len(self.steps) + 1))
         return found
 
-    def _rounds(self, data: DataTerm, prior: GuidedPrior, anatomy: Tensor, subspace: Subspace) -> Iterator[Round]:
-        sigmas, dampings = (np.geomspace(*ends, len(self.steps)).tolist() for ends in (self.sigmas, self.damping))
-        for sigma, damping, steps in zip(sigmas, dampings, self.steps, strict=True):
+    def _rounds(
+        self, data: DataTerm, prior: GuidedPrior, anatomy: Tensor, subspace: Subspace, levels: int
+    ) -> Iterator[Round]:
+        """The rounds take the first of so many noise levels."""
+        sigmas, dampings = (np.geomspace(*ends, levels).tolist() for ends in (self.sigmas, self.damping))
+        for sigma, damping, steps in zip(sigmas, dampings, self.steps, strict=False):
             stiffness = self.prior_weight / sigma**2
             guidance = _guidance(
                 data, anatomy, *_fitted(data, subspace, anatomy, stiffness, damping, steps), damping, stiffness
