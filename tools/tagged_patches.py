@@ -30,6 +30,8 @@ class Layer:
     contrast: np.ndarray | float
     origins: np.ndarray
     """Where each place lay when the tags were printed."""
+    chemical_shift: tuple[int, int] = (0, 0)
+    """Fat shows beside its true place, which leaves a dark gap on one side and a bright overlap on the other."""
 
 
 def _between(rng: Random, low: float, high: float) -> float:
@@ -76,8 +78,8 @@ def _shift(rng: Random, size_px: float) -> np.ndarray:
     return rng.normal(0, size_px, (2, 1, 1)).astype(np.float32)
 
 
-def _ring(rng: Random, period: float, strain: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The shares of a contracted ring and of its cavity, and the ring's origins."""
+def _ring(rng: Random, period: float, strain: float) -> tuple[np.ndarray, ...]:
+    """The shares of a contracted ring, of its cavity and of a cover on a part of it, and the ring's origins."""
     inner, thickness = period * rng.uniform(0.8, 5), period * rng.uniform(0.7, 3.2)
     angle, distance = rng.uniform(0, 2 * np.pi), rng.uniform(0, inner + 6)
     x, y = PLACES[0] - float(distance * np.cos(angle)), PLACES[1] - float(distance * np.sin(angle))
@@ -90,7 +92,8 @@ def _ring(rng: Random, period: float, strain: float) -> tuple[np.ndarray, np.nda
     origins = turned * before / radius + _origins(rng, 0.4 * strain) - PLACES + _shift(rng, 10)
     outline = radius + rng.uniform(0, 1.5) * _field(rng, 14)
     trabeculae = rng.uniform(0, 1.2) ** 2 * _field(rng, 3)
-    return _inside(rng, inner + thickness - outline), _inside(rng, inner - outline + trabeculae), origins
+    outer, cover = inner + thickness - outline, rng.uniform(1, 6) * np.tanh(3 * _field(rng, 25) + 1)
+    return _inside(rng, outer), _inside(rng, inner - outline + trabeculae), _inside(rng, outer + cover), origins
 
 
 def _shape(rng: Random) -> np.ndarray:
@@ -99,8 +102,7 @@ def _shape(rng: Random) -> np.ndarray:
     return _inside(rng, _between(rng, 0.7, 6) - np.abs(depth) if rng.random() < 0.4 else depth)
 
 
-def _layers(rng: Random, period: float, textures: list[np.ndarray]) -> list[Layer]:
-    is_early = rng.random() < 0.25
+def _layers(rng: Random, period: float, textures: list[np.ndarray], is_early: bool) -> list[Layer]:
     contrast = rng.uniform(0.75, 1) if is_early else _between(rng, 0.07, 0.85)
     strain = rng.uniform(0, 0.2) if is_early else rng.uniform(0, 1.2)
 
@@ -115,6 +117,11 @@ def _layers(rng: Random, period: float, textures: list[np.ndarray]) -> list[Laye
             return Layer(share, _density(rng, []), contrast * rng.uniform(0.1, 1), stirred)
         return Layer(share, _density(rng, []), 0.0, origins)
 
+    def fat(share: np.ndarray, origins: np.ndarray) -> Layer:
+        shift = rng.permutation([0, rng.integers(-4, 5)])
+        printed = origins + _shift(rng, 0.08 * period)
+        return Layer(share, 1.5 * _density(rng, []), contrast ** rng.uniform(2, 5), printed, tuple(shift))
+
     layers = [tissue(np.ones((FINE, FINE), np.float32), _origins(rng, strain * rng.integers(2)) + _shift(rng, 10))]
     for _ in range(rng.integers(1, 4)):
         kind, share, below = rng.random(), _shape(rng), layers[-1].origins
@@ -122,13 +129,17 @@ def _layers(rng: Random, period: float, textures: list[np.ndarray]) -> list[Laye
             layers.append(Layer(share, share * (rng.integers(2) * rng.uniform(0, 0.08)), contrast, below))
         elif kind < 0.4:
             layers.append(blood(share, below))
-        elif kind < 0.7:
+        elif kind < 0.5:
+            layers.append(fat(share, below))
+        elif kind < 0.72:
             layers.append(tissue(share, below + rng.integers(2) * _shift(rng, 0.1 * period)))
         else:
             layers.append(tissue(share, _origins(rng, strain) + _shift(rng, 0.4 if is_early else 10)))
     if rng.random() < 0.7:
-        wall, cavity, origins = _ring(rng, period, strain)
+        wall, cavity, cover, origins = _ring(rng, period, strain)
         origins = layers[-1].origins if is_early else origins
+        if rng.random() < 0.35:
+            layers.append(fat(cover * (1 - wall), origins))
         layers += [tissue(wall, origins), blood(cavity, origins)]
     return layers
 
@@ -136,20 +147,40 @@ def _layers(rng: Random, period: float, textures: list[np.ndarray]) -> list[Laye
 def _waves(rng: Random, period: float) -> np.ndarray:
     angle = np.pi / 4 * rng.integers(8) if rng.random() < 0.5 else rng.uniform(0, 2 * np.pi)
     angles = angle + np.array([0, rng.choice([-1, 1]) * np.pi / 2 + rng.normal(0, 0.02)])
-    lengths = 2 * np.pi / period * np.array([1, (rng.random() < 0.78) * rng.normal(1, 0.02)])
+    lengths = 2 * np.pi / period * np.array([1, (rng.random() < 0.7) * rng.normal(1, 0.02)])
     return (lengths[:, None] * np.stack([np.cos(angles), np.sin(angles)], 1)).astype(np.float32)
 
 
-def _profile(rng: Random) -> tuple[float, float]:
-    """Depth and exponent of 1 - 2 depth sin²(θ/2)^exponent. A depth of 0 stands for |cos(θ/2)|^exponent, of CSPAMM."""
+@dataclass
+class Profile:
+    """1 - 2 depth sin²(θ/2)^exponent. A depth of 0 stands for |cos(θ/2)|^exponent, of CSPAMM."""
+
+    depth: float
+    exponent: float
+    side_lobes: float = 0.0
+    order: int = 1
+    """2 where the magnitude of an inverting tag shows twice as many lines, and the solver looks for those."""
+
+    def __call__(self, phase: np.ndarray) -> np.ndarray:
+        dark = np.clip((1 - np.cos(phase / self.order)) / 2, 1e-4, 1 - 1e-4)
+        if not self.depth:
+            return (1 - dark) ** (self.exponent / 2)
+        return 1 - 2 * self.depth * dark**self.exponent - 4 * self.side_lobes * dark * (1 - dark) ** 2
+
+    def coefficient(self, n: int) -> float:
+        cycle = np.linspace(0, 2 * np.pi * self.order, 64, endpoint=False)
+        return float(np.mean((abs(self(cycle)) if self.order == 2 else self(cycle)) * np.cos(n * cycle)))
+
+
+def _profiles(rng: Random, count: int, is_early: bool) -> list[Profile]:
+    """A grid's two directions may be printed to different depths."""
+    if is_early and rng.random() < 0.2:
+        return [Profile(rng.uniform(0.72, 1), 1.0, order=2)] * count
     if rng.random() < 0.18:
-        return 0.0, rng.uniform(0.6, 1.6)
-    return (0.5 if rng.random() < 0.5 else rng.uniform(0.35, 0.88)), _between(rng, 0.9, 3.5)
-
-
-def _tag(phase: np.ndarray, depth: float, exponent: float) -> np.ndarray:
-    dark = np.clip((1 - np.cos(phase)) / 2, 1e-4, 1 - 1e-4)
-    return 1 - 2 * depth * dark**exponent if depth else (1 - dark) ** (exponent / 2)
+        return [Profile(0.0, rng.uniform(0.6, 1.6))] * count
+    depth, exponent = (0.5 if rng.random() < 0.45 else rng.uniform(0.35, 0.88)), _between(rng, 0.9, 3.5)
+    flaws = rng.random() < 0.4
+    return [Profile(depth * rng.normal(1, 0.08 * flaws), exponent, rng.normal(0, 0.2 * flaws)) for _ in range(count)]
 
 
 def _scanned(rng: Random, images: np.ndarray, waves: np.ndarray) -> np.ndarray:
@@ -169,19 +200,21 @@ def _scanned(rng: Random, images: np.ndarray, waves: np.ndarray) -> np.ndarray:
 def patch(rng: Random, textures: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A tagged image, its (2, 2) wave vectors as the solver would find them, and the 5 channels to predict."""
     period = _between(rng, *PERIODS_PX) if rng.random() < 0.55 else rng.uniform(4, 6)
-    waves, profile = _waves(rng, period), _profile(rng)
+    waves, is_early = _waves(rng, period), rng.random() < 0.25
     count = 2 if waves[1].any() else 1
-    cycle = np.linspace(0, 2 * np.pi, 32, endpoint=False)
-    mean, first = (float(np.mean(_tag(cycle, *profile) * np.cos(n * cycle))) for n in (0, 1))
+    profiles = _profiles(rng, count, is_early)
+    means, firsts = (np.array([one.coefficient(n) for one in profiles], np.float32) for n in (0, 1))
+    strengths = (4 * firsts * means[::-1] ** (count - 1))[:, None, None]
     images = np.zeros((4, FINE, FINE), np.complex64)
-    for layer in _layers(rng, period, textures):
+    for layer in _layers(rng, period, textures, is_early):
         phases = np.tensordot(waves[:count], layer.origins.astype(np.float32), 1)
         own = np.zeros_like(images)
-        own[0] = layer.density * (1 - layer.contrast * (1 - _tag(phases, *profile).prod(0)))
+        pattern = np.prod([profile(phase) for profile, phase in zip(profiles, phases, strict=True)], 0)
+        own[0] = layer.density * (1 - layer.contrast * (1 - pattern))
         own[1] = layer.density
-        amplitude = 4 * first * mean ** (count - 1) * layer.density * layer.contrast
+        amplitude = strengths * layer.density * layer.contrast
         own.real[2 : 2 + count], own.imag[2 : 2 + count] = amplitude * np.cos(phases), amplitude * np.sin(phases)
-        images += layer.share * (own - images)
+        images += np.roll(layer.share * own, layer.chemical_shift, (1, 2)) - layer.share * images
     tagged, untagged, *harmonics, noise = _scanned(rng, images, waves)
     tagged = np.abs(tagged + _between(rng, 0.004, 0.09) * noise)
     wanted = np.stack([np.abs(untagged), *(part for one in harmonics for part in (one.real, one.imag))])

@@ -63,14 +63,16 @@ def orthogonalised(step: Tensor) -> Tensor:
     return matrix.reshape(step.shape)
 
 
-def train(textures: list[np.ndarray], out: Path, steps: int, rate: float, start: Path | None, seed: int) -> None:
+def train(
+    textures: list[np.ndarray], out: Path, steps: int, rate: float, start: Path | None, seed: int, is_half: bool
+) -> None:
     rng = np.random.default_rng(seed)
     torch.manual_seed(seed)
     torch.set_flush_denormal(True)
     network = TagNetwork()
     torch.nn.init.zeros_(network.last.weight)
     if start:
-        network.load_state_dict(load_file(start))
+        network.load_state_dict(load_file(start), strict=False)  # layers may have been added
     inner = [weight for weight in network.parameters() if weight is not network.last.weight]
     momenta, adam = [torch.zeros_like(weight) for weight in inner], torch.optim.Adam([network.last.weight])
     pool, history, began = [patch(rng, textures) for _ in range(200)], [], time.perf_counter()
@@ -81,9 +83,12 @@ def train(textures: list[np.ndarray], out: Path, steps: int, rate: float, start:
             torch.tensor(np.stack(part), dtype=torch.float32) for part in zip(*chosen, strict=True)
         )
         cut = (..., slice(MARGIN, -MARGIN), slice(MARGIN, -MARGIN))
-        untagged_error, harmonic_error = relative_errors(network(filtered(tagged, waves)[cut]), wanted[cut])
+        bands = filtered(tagged, waves)[cut]
+        with torch.autocast("cpu", enabled=is_half):
+            found = network(bands)
+        untagged_error, harmonic_error = relative_errors(found, wanted[cut])
         network.zero_grad()
-        (3 * untagged_error + harmonic_error).backward()
+        (2 * untagged_error + harmonic_error).backward()
         torch.nn.utils.clip_grad_norm_(network.parameters(), 2.0)
         now = rate * min(step / 50, 1, (steps + 1 - step) / (0.7 * steps))
         adam.param_groups[0]["lr"] = now / 12
@@ -107,8 +112,9 @@ def main() -> None:
     parser.add_argument("--rate", type=float, default=0.012)
     parser.add_argument("--start", type=Path, help="weights to go on from")
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--bfloat16", action="store_true", help="twice as fast on a processor that has it")
     args = parser.parse_args()
-    train(textures_in(args.heads), args.out, args.steps, args.rate, args.start, args.seed)
+    train(textures_in(args.heads), args.out, args.steps, args.rate, args.start, args.seed, args.bfloat16)
 
 
 if __name__ == "__main__":

@@ -64,7 +64,8 @@ class TagNetwork(nn.Module):
         super().__init__()
         self.fine, self.fine_out = _convolutions(BAND_CHANNELS, 16), _convolutions(16, 16)
         self.middle, self.middle_out = _convolutions(32, 32, 32), _convolutions(32, 32, 32)
-        self.coarse = _convolutions(48, 48, 48, 48)
+        self.coarse, self.coarse_out = _convolutions(48, 48, 48, 48), _convolutions(48, 48, 48, 48)
+        self.middle_last, self.fine_last = _convolutions(32, 32, 32), _convolutions(16, 16)
         self.to_middle, self.to_coarse = nn.Conv2d(16, 32, 2, 2, bias=False), nn.Conv2d(32, 48, 2, 2, bias=False)
         self.from_coarse = nn.ConvTranspose2d(48, 32, 2, 2, bias=False)
         self.from_middle = nn.ConvTranspose2d(32, 16, 2, 2, bias=False)
@@ -77,9 +78,12 @@ class TagNetwork(nn.Module):
         middle = self.to_middle(fine)
         middle = middle + self.middle(middle)
         coarse = self.to_coarse(middle)
-        middle = middle + self.from_coarse(coarse + self.coarse(coarse))
-        fine = fine + self.from_middle(middle + self.middle_out(middle))
-        correction = self.last(fine + self.fine_out(fine))
+        coarse = coarse + self.coarse(coarse)
+        middle = middle + self.from_coarse(coarse + self.coarse_out(coarse))
+        middle = middle + self.middle_out(middle)
+        fine = fine + self.from_middle(middle + self.middle_last(middle))
+        fine = fine + self.fine_out(fine)
+        correction = self.last(fine + self.fine_last(fine))
         return (bands[:, :5] + correction)[..., :height, :width]
 
 
