@@ -19,12 +19,12 @@ from .settings import NODES_PER_PERIOD
 HARMONICS = {1: [(1,), (2,)], 2: [(1, 0), (0, 1), (1, 1), (1, -1), (2, 0), (0, 2)]}
 """Of lines and of a grid."""
 SAMPLES_PER_NODE = 2
-LEAD_PERIODS, AMPLITUDE_PERIODS, ENERGY_PERIODS = 0.2, 0.3, 0.4
+LEAD_PERIODS, AMPLITUDE_PERIODS, ENERGY_PERIODS = 0.16, 0.3, 0.4
 OVERRELAXATION = 1.2
 """The median takes up a part of each lead."""
 SHARED = 0.8
 """How far the residual of the other series is taken for anatomy. The rest is their noise."""
-FAINT_ENERGY = 0.012
+FAINT_ENERGY = 0.04
 """Of that of strong tags. It damps the steps of fainter ones."""
 
 

@@ -32,7 +32,7 @@ class PhaseSettings:
     """On what is new in a frame, as it is first followed."""
     whole: Stiffness = Stiffness(0.3, 0.5, 0.01, 0.0003, 1e-4)
     """On each temporal mode of all frames."""
-    fine: Stiffness = Stiffness(0.32, 0.5, 0.003, 0.0001, 3e-5, 0.3)
+    fine: Stiffness = Stiffness(0.2, 0.5, 0.003, 0.0001, 3e-5, 0.65)
     """Likewise, once the tags' whole pattern is fitted."""
     rounds: int = 1
     pattern_rounds: int = 4
