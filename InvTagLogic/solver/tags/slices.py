@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from itertools import product
-from typing import Any
 
 import numpy as np
 import torch
@@ -20,7 +19,9 @@ from .remnants import without_remnants
 
 PADDING_PX = 8
 RIPPLE_PERIODS = 0.12
-ALIGNING_PERIODS, ALIGNING_STEPS = 0.4, 4
+ALIGNING_PERIODS, WEIGHT_PERIODS, ALIGNING_STEPS, RIM_PX = 0.2, 0.4, 12, 11
+OUTLYING = 0.04
+"""Of the brightness. A larger difference between two series is mostly displaced fat."""
 CLEARLY_BETTER = 0.9
 
 
@@ -60,22 +61,27 @@ def separated(network: TagNetwork, image: np.ndarray, waves: np.ndarray) -> tupl
     return parts[0].clip(0), (parts[1::2] + 1j * parts[2::2])[: len(waves)]
 
 
-def offset_px(moving: np.ndarray, fixed: np.ndarray, sigma_px: float) -> np.ndarray:
-    """The shift that lays (n, i, j) images on others of about their brightness (Lucas and Kanade 1981).
+def offset_px(moving: np.ndarray, fixed: np.ndarray, weight: np.ndarray, sigma_px: float) -> np.ndarray:
+    """The shift that lays (n, i, j) images on others where they have `weight` (Lucas and Kanade 1981).
 
-    It is zero unless it fits clearly better: evenly tagged tissue has no edges to go by.
+    It is zero unless it fits clearly better: even tissue has no edges to go by.
     """
     moving, fixed = (ndimage.gaussian_filter(one, sigma_px, axes=(1, 2)) for one in (moving, fixed))
-    rims = [min(round(3 * sigma_px), size // 4) for size in fixed.shape[1:]]
-    inner: Any = (..., *(slice(rim, size - rim) for rim, size in zip(rims, fixed.shape[1:], strict=True)))
-    design = np.stack([one[inner].ravel() for one in (*np.gradient(fixed, axis=(1, 2)), fixed)], -1)
-    shift, misfits = np.zeros(2), []
+    at = np.nonzero(weight > weight.max() / 20)
+    if not at[0].size:
+        return np.zeros(2)
+    design, weight = np.stack([one[at] for one in (*np.gradient(fixed, axis=(1, 2)), fixed)], -1), weight[at]
+    scale = OUTLYING * np.average(fixed[at], weights=weight) + 1e-9
+    shift, gain, misfits = np.zeros(2), moving[at] @ weight / (fixed[at] @ weight + 1e-9), []
     for _ in range(ALIGNING_STEPS):
-        difference = (ndimage.shift(moving, (0, *shift), order=1, mode="nearest") - fixed)[inner].ravel()
-        step = np.linalg.lstsq(design.T @ design, design.T @ difference, rcond=1e-6)[0]
-        misfits.append(np.square(difference - step[2] * design[:, 2]).sum())
-        shift += step[:2]
-    return shift * (misfits[-1] < CLEARLY_BETTER * misfits[0] and np.abs(shift).max() < 1.5 * sigma_px)
+        there = ndimage.map_coordinates(moving, at - np.r_[0, shift][:, None], order=1, mode="nearest")
+        difference = there / (gain + 1e-9) - fixed[at]
+        spread = 1 + (difference / scale) ** 2  # Cauchy's loss
+        weighted = design.T * (weight / spread)
+        step = np.linalg.lstsq(weighted @ design, weighted @ difference, rcond=1e-6)[0]
+        misfits.append(weight @ np.log(spread))
+        shift, gain = shift + step[:2], gain * (1 + step[2])
+    return shift * (misfits[-1] < CLEARLY_BETTER * misfits[0])
 
 
 class Slices:
@@ -115,15 +121,17 @@ class Slices:
     def align(self, s: int) -> np.ndarray:
         """Lays series `s` on the first, and returns the shift in LPS mm.
 
-        It goes by the tags' amplitude once fat has lost its own. Fat is displaced along each series' readout.
+        It goes by the tissue that moves, since a breath-hold displaces a heart more than its chest, and by tissue
+        that keeps its tags, since fat is displaced along each series' readout.
         """
-        own, count = self.tags_of_series[s], self.scans.shape[1]
-        frames, middle = (
-            np.unique(np.linspace(count // 4, count // 2, 3, dtype=int)),
-            self.harmonics[len(self.harmonics) // 2],
-        )
-        moving, fixed = (np.abs(middle.images[frames, tags]).mean(1) for tags in (own, self.tags_of_series[0]))
-        shift = offset_px(moving * (fixed.sum() / (moving.sum() + 1e-9)), fixed, ALIGNING_PERIODS * middle.period_px)
+        own, count, k = self.tags_of_series[s], self.scans.shape[1], len(self.harmonics) // 2
+        frames, middle = np.unique(np.linspace(count // 4, count // 2, 3, dtype=int)), self.harmonics[k]
+        later, first = middle.images[frames], middle.images[0]
+        has_moved = (abs(later) * (1 - np.cos(np.angle(later * first.conj())))).mean(1)
+        moving, fixed = (self.untagged[one, ..., k][frames] for one in (s, 0))
+        is_inner = ndimage.minimum_filter(np.isfinite(moving + fixed), RIM_PX, mode="constant", axes=(1, 2))
+        weight = is_inner * ndimage.gaussian_filter(has_moved, WEIGHT_PERIODS * middle.period_px, axes=(1, 2))
+        shift = offset_px(np.nan_to_num(moving), np.nan_to_num(fixed), weight, ALIGNING_PERIODS * middle.period_px)
         for images in (self.scans[s], self.untagged[s]):
             is_blank = np.isnan(images)
             images[:] = np.where(

@@ -106,6 +106,8 @@ def test_a_remnant_that_follows_bent_lines_goes_and_the_same_pattern_stays_where
     assert left[6:24].std() < 0.2 * image.std() < 0.22 * left[44:58].std()
 
 
-def test_a_shift_between_two_breath_holds_is_found():
+def test_a_shift_between_two_breath_holds_is_found_whatever_the_fat_does():
     ring = ndimage.gaussian_filter(((RADIUS > 10) & (RADIUS < 16)).astype(float), 1)[None]
-    assert offset_px(1.1 * ndimage.shift(ring, (0, 1.3, -0.6)), ring, 2.0) == pytest.approx([-1.3, 0.6], abs=0.05)
+    fat = 2 * ndimage.gaussian_filter(((RADIUS > 16) & (RADIUS < 19) & (X > 38)).astype(float), 1)[None]
+    moving = 1.1 * (ndimage.shift(ring, (0, 1.3, -0.6)) + ndimage.shift(fat, (0, 2.5, 0.6)))
+    assert offset_px(moving, ring + fat, ring, 1.0) == pytest.approx([-1.3, 0.6], abs=0.15)

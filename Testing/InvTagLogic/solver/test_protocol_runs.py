@@ -108,6 +108,12 @@ def test_frames_with_no_tags_are_not_good(beat):
     assert verdicts(result)[:5] == ["good"] * 5 and "good" not in verdicts(result)[5:]
 
 
+def test_two_series_of_lines_from_two_breath_holds(tmp_path):
+    settings = ProtocolSettings.of(seed=3, planes=("sa_mid",), frames=9, view_mm=170.0, line_tags=True, tag_mm=7.0)
+    result = reconstruct(load_study(*sorted(simulate_protocol(tmp_path, settings).glob("sa_mid*"))), device="cpu")
+    assert error_mm(result, Probes.load(tmp_path / "truth/sa_mid.npz"), -1) < 0.3
+
+
 def test_a_heart_in_three_breath_holds_of_cspamm(tmp_path):
     scans = simulate_protocol(tmp_path, ProtocolSettings.of("heart3d", quick=True, seed=2))
     result = reconstruct(load_study(scans), device="cpu")
