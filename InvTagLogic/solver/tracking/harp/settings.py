@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 NODES_PER_PERIOD = 2.3
+WALL_SMOOTHING_MM = 3.35
+"""A third of a heart's wall, which is no thicker under wider tags."""
 
 
 @dataclass(frozen=True)
@@ -32,7 +34,7 @@ class PhaseSettings:
     """On what is new in a frame, as it is first followed."""
     whole: Stiffness = Stiffness(0.3, 0.5, 0.01, 0.0003, 1e-4)
     """On each temporal mode of all frames."""
-    fine: Stiffness = Stiffness(0.2, 0.5, 0.003, 0.0001, 3e-5, 0.65)
+    fine: Stiffness = Stiffness(0.2, 0.5, 0.003, 0.0001, 3e-5, 0.6)
     """Likewise, once the tags' whole pattern is fitted."""
     rounds: int = 1
     pattern_rounds: int = 4
@@ -40,10 +42,16 @@ class PhaseSettings:
     """The noise of a frame's phase at which that frame counts half."""
 
 
-IN_SLICES = PhaseSettings()
 IN_VOLUMES = PhaseSettings(
     step=Stiffness(0.6, 0.3, 0.02, 0.003, 1e-3, incompressibility=1.0),
     whole=Stiffness(0.25, 0.5, 0.01, 0.0001, 3e-5, incompressibility=16.0),
     rounds=3,
     pattern_rounds=0,
 )
+
+
+def in_slices(period_mm: float) -> PhaseSettings:
+    usual = PhaseSettings()
+    return replace(
+        usual, fine=replace(usual.fine, third_order=min(usual.fine.third_order, WALL_SMOOTHING_MM / period_mm))
+    )

@@ -16,7 +16,7 @@ from ...tags.network import load_tag_network
 from ...tags.slices import Slices, slice_grid
 from ...tags.volumes import Volumes
 from .phase import PhaseTerm
-from .settings import IN_SLICES, IN_VOLUMES
+from .settings import IN_VOLUMES, in_slices
 from .tracks import Tracks, track_slice, track_volume
 from .uncertainty import expected_error
 
@@ -43,11 +43,11 @@ def _track_slices(run: Run) -> Update:
     series = list(known.series)
     for s in range(1, len(series)):
         series[s] = series[s].moved(np.c_[np.eye(4)[:, :3], [*slices.align(s), 1]])
-    found, errors = [], []
+    settings, found, errors = in_slices(slices.harmonics[0].period_px * grid.spacing_mm[0]), [], []
     for k, harmonics in enumerate(slices.harmonics):
         run.report((k + 0.3) / len(slices.harmonics))
-        term = PhaseTerm(harmonics, IN_SLICES.half_precision_rad)
-        found.append(track_slice(term, IN_SLICES, slices, k))
+        term = PhaseTerm(harmonics, settings.half_precision_rad)
+        found.append(track_slice(term, settings, slices, k))
         errors.append(_error(run, term, found[-1]))
     tracks = Tracks(
         np.stack([one.displacement for one in found], -1),
