@@ -105,6 +105,9 @@ class PhaseTerm:
         self._kept = np.ones((self.frame_count, *shape), np.float32)
         self.printed = self._printed_phases()
         self._kept = self._beside_nothing_faster()
+        for along, size in zip(self.rest * self.pitch_px, harmonics.images.shape[2:], strict=True):
+            # Within a period of the image's edge, a phase is read from half a window, and is biased.
+            self._kept *= (np.minimum(along, size - 1 - along) / harmonics.period_px).clip(0, 1) ** 2
 
     def _at(self, frame: int, nodes: np.ndarray) -> np.ndarray:
         found = sampled(self.harmonics.images[frame], nodes * self.pitch_px, "zeros")
