@@ -67,10 +67,10 @@ def wave_of(tag: Tag, grid: Grid) -> np.ndarray:
     return 2 * np.pi / tag.spacing_mm * tag.direction_lps @ grid.affine[:3, :3]
 
 
-def band(spectrum: np.ndarray, wave: np.ndarray) -> np.ndarray:
+def band(spectrum: np.ndarray, wave: np.ndarray, share: float = BAND_WIDTH) -> np.ndarray:
     """The part of a spectrum around `wave`, scaled as the network's harmonics are."""
-    width = BAND_WIDTH * np.linalg.norm(wave)
-    near, mean = np.float32(4), np.float32(4 * np.exp(-0.5 / BAND_WIDTH**2))
+    width = share * np.linalg.norm(wave)
+    near, mean = np.float32(4), np.float32(4 * np.exp(-0.5 / share**2))
     for steps, centre in zip(np.ix_(*(2 * np.pi * fft.fftfreq(n) for n in spectrum.shape)), wave, strict=True):
         near = near * np.exp(-(((steps - centre) / width) ** 2) / 2, dtype=np.float32)
         mean = mean * np.exp(-((steps / width) ** 2) / 2, dtype=np.float32)
@@ -96,9 +96,13 @@ def phases_of(tags: Sequence[Tag], grid: Grid) -> tuple[np.ndarray, np.ndarray]:
     return np.array(planes, np.float32), np.array(bends, np.float32)
 
 
-def noise_of(frames: np.ndarray, wave: np.ndarray, first: np.ndarray) -> float:
-    """In the band at `wave`, which holds no tags, and in the tissue that the `first` harmonic image shows."""
+def noise_of(frames: np.ndarray, wave: np.ndarray, first: np.ndarray, narrowing: float = 1.0) -> float:
+    """In the band at `wave`, which holds no tags, and in the tissue that the `first` harmonic image shows.
+
+    A narrower band keeps the tags beside it out, and is scaled to the usual width.
+    """
     tissue = np.abs(first) > TISSUE_AMPLITUDE * np.percentile(np.abs(first), 99)
     chosen = frames[np.linspace(0, len(frames) - 1, 3).astype(int)]
-    levels = [np.abs(fft.ifftn(band(fft.fftn(frame), wave)))[tissue] for frame in chosen]
+    bands = (fft.ifftn(band(fft.fftn(frame), wave, BAND_WIDTH / narrowing)) for frame in chosen)
+    levels = [np.abs(one[tissue]) * narrowing ** (one.ndim / 2) for one in bands]
     return min(float(np.median(level)) for level in levels) if tissue.any() else 1.0

@@ -112,7 +112,7 @@ class Slices:
                     images[k, n, own] = demodulated(found, order * self.carriers[own, ..., k], order * waves[own][0])
             turn = np.pi / 2 / len(model.tags)
             between = np.array([[np.cos(turn), -np.sin(turn)], [np.sin(turn), np.cos(turn)]]) @ waves[own][0]
-            noises.append(noise_of(self.scans[s, ..., middle], order * between, images[middle, 0, own][0]))
+            noises.append(noise_of(self.scans[s, ..., middle], order * between, images[middle, 0, own][0], 2))
         self.untagged[np.isnan(scans) | (scans == 0).all(1, keepdims=True)] = np.nan
         self.harmonics = [
             Harmonics(images[k], orders, waves, bends[..., k], float(np.mean(noises))) for k in range(grid.shape[2])

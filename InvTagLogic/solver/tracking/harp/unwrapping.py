@@ -31,15 +31,24 @@ def unwrapped(phase: np.ndarray, presence: np.ndarray, precision: float = 1.0) -
     turns = np.rint((masked_unwrap(phase, mask) - phase) / (2 * np.pi)) * mask
     islands, count = ndimage.label(mask)
     turns -= np.r_[0, np.rint(ndimage.median(turns, islands, np.arange(1, count + 1)))][islands]
-    slopes = differences(phase.shape, 1)
-    for turn in (-1, 1):
-        patches, count = ndimage.label(turns == turn)
-        turned = phase + np.float32(2 * np.pi * turn) * (patches > 0)
-        change = np.bincount(
-            patches.ravel(), (STEP_COST / precision**3 * presence * (abs(turned) - abs(phase))).ravel(), count + 1
-        )
-        for slope in slopes:
-            torn = slope.least(presence) * (_tear(slope(turned)) - _tear(slope(phase)))
-            change += np.bincount(-slope.least(-patches).ravel(), torn.ravel(), count + 1)
-        phase = np.where(change[patches] < 0, turned, phase)
+    # A tear closes by turning either side of it. Unwrapping offers one side, and the phase's own sign offers both.
+    trials = [(turn, patches) for turn in (-1, 1) for patches in (turns == turn, mask & (turn * phase < -np.pi / 2))]
+    cost = STEP_COST / precision**3
+    while trials:
+        found = [_best_turned(phase, presence, cost, *trial) for trial in trials]
+        best = int(np.argmin([change for change, _ in found]))
+        phase, trials = found[best][1], [one for n, one in enumerate(trials) if n != best and found[n][0] < 0]
     return phase
+
+
+def _best_turned(
+    phase: np.ndarray, presence: np.ndarray, cost: float, turn: int, mask: np.ndarray
+) -> tuple[float, np.ndarray]:
+    """The energy's change and the phase, with those patches of `mask` turned that lower it."""
+    patches, count = ndimage.label(mask)
+    turned = phase + np.float32(2 * np.pi * turn) * mask
+    change = np.bincount(patches.ravel(), (cost * presence * (abs(turned) - abs(phase))).ravel(), count + 1)
+    for slope in differences(phase.shape, 1):
+        torn = slope.least(presence) * (_tear(slope(turned)) - _tear(slope(phase)))
+        change += np.bincount(-slope.least(-patches).ravel(), torn.ravel(), count + 1)
+    return float(change.clip(max=0).sum()), np.where(change[patches] < 0, turned, phase)
