@@ -22,6 +22,8 @@ SAMPLES_PER_NODE = 1.5
 """Of the stored motion. A thickening wall bends it too sharply for linear interpolation between the nodes."""
 STEP_MM = 2.0**-9
 """The motion is rounded to this, a hundredth of its error, which halves its files."""
+INVERSION_ERROR = 0.3
+"""The anatomy's relative error for each unit of a tag's depth beyond a half, on simulated slices."""
 
 
 def cine(run: Run, frame: int) -> Volume:
@@ -114,10 +116,12 @@ def result(run: Run) -> Result:
 
 
 def _anatomy_error(run: Run) -> Volume:
-    """The network errs by the noise, and most where tags cross the anatomy's edges."""
+    """The network errs by the noise, and most where tags cross the anatomy's edges, and more under tags that invert."""
     anatomy = cine(run, 0)
     axes = range(_motion_of(run).displacement.shape[1])
     edges = ndimage.gaussian_gradient_magnitude(anatomy.voxels, 1.0, axes=axes)
     noise = run.estimate.calibration.series[0].noise * run.scans.scales[0]
     spread = np.sqrt(ndimage.gaussian_filter(edges**2, 1.0, axes=axes))
-    return Volume(np.hypot(noise, spread).astype(np.float32), anatomy.grid)
+    depth = max(tag.depth for model in run.estimate.calibration.series for tag in model.tags)
+    hidden = INVERSION_ERROR * max(depth - 0.5, 0) * anatomy.voxels
+    return Volume(np.sqrt(noise**2 + spread**2 + hidden**2).astype(np.float32), anatomy.grid)

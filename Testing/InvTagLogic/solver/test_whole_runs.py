@@ -91,7 +91,7 @@ def test_misaligned_thick_stacks_in_other_planes(tmp_path):
 
 def test_a_heart_in_one_slice(tmp_path):
     result, scores = solved(simulated(tmp_path, "ventricle", seed=2), tmp_path / "out")
-    assert scores["epe"] < 0.55 and scores["true_motion_mean"] > 4
+    assert scores["epe"] < 0.45 and scores["true_motion_mean"] > 4
     assert scores["circumferential_strain"] == pytest.approx(scores["true_circumferential_strain"], abs=0.015)
     assert result.anatomy.grid.shape[2] == 1 and not result.info["through_plane_measured"]
     assert np.abs(result.to_reference[-1].voxels[..., 2]).max() < 1e-3
@@ -99,7 +99,7 @@ def test_a_heart_in_one_slice(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("body", "changes", "most_mm"), [("ventricle", {"seed": 4, "tag_flip": 120.0}, 0.7), ("apex", {"seed": 1}, 0.5)]
+    ("body", "changes", "most_mm"), [("ventricle", {"seed": 4, "tag_flip": 120.0}, 0.47), ("apex", {"seed": 1}, 0.5)]
 )
 def test_a_deep_grid_and_a_twisting_apex_are_followed(tmp_path, body, changes, most_mm):
     _, scores = solved(simulated(tmp_path, body, **changes), tmp_path / "out")
@@ -108,7 +108,7 @@ def test_a_deep_grid_and_a_twisting_apex_are_followed(tmp_path, body, changes, m
 
 def test_a_stack_of_a_head_in_two_series_of_lines(tmp_path):
     _, scores = solved(simulated(tmp_path, **HEAD | {"size": (80, 80, 32), "slices": 3}), tmp_path / "out")
-    assert scores["epe"] < 0.33 and scores["psnr_first"] > 20 and scores["psnr_last"] > 28
+    assert scores["epe"] < 0.3 and scores["psnr_first"] > 20 and scores["psnr_last"] > 28
 
 
 def test_a_lone_series_of_lines_is_refused(head):
