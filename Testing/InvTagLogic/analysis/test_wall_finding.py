@@ -8,6 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import ndimage
 
+from InvTagLogic.analysis.cardiac.finder.cut import Cut
+from InvTagLogic.analysis.cardiac.finder.systole import Systole
 from InvTagLogic.analysis.cardiac.folder import measure_planes
 from InvTagLogic.analysis.cardiac.planes import HeartPlane, open_planes
 from InvTagLogic.analysis.cardiac.wall_file import WALL_FILE, read_wall
@@ -43,6 +45,16 @@ def ring(inner_mm=20.0, wall_mm=9.0, blood=1.3, motions=None, grid=CHEST, cavity
 def test_the_wall_of_each_plane_is_found(true_exam, measured_exam, name, least):
     found, _ = read_wall(measured_exam / name / WALL_FILE)
     assert dice(found, read_volume(true_exam[0] / f"truth/{name}_wall.nrrd")) > least
+
+
+def test_the_noise_of_a_faded_chest_is_not_taken_for_systole():
+    result, rng = ring(grid=centred_grid((150, 150, 1), (1.4, 1.4, 8.0)))[0].result, np.random.default_rng(0)
+    grid = result.anatomy.grid
+    is_chest = np.linalg.norm(grid.all_positions(), axis=-1) > 45
+    result.confidence = [Volume(np.maximum(one.voxels, is_chest), grid) for one in result.confidence]
+    noise_mm = 4 * ndimage.gaussian_filter(rng.normal(size=(*grid.shape, 3)), (2, 2, 0, 0)) * [1, 1, 0]
+    result.from_reference[-1].voxels[is_chest] += noise_mm[is_chest]
+    assert Systole.of(Cut(result, 2, 0)).end == 4
 
 
 def test_a_plane_that_misses_the_heart_has_no_wall(measured_exam):

@@ -12,6 +12,8 @@ from .cut import Cut, spread
 STEP_MM = 2.0
 STILL_STRAIN = 0.03
 """Tissue that does not contract shows as much by chance."""
+WALL_TRAVEL_MM = 4.0
+"""Tissue that has moved less counts less. Once its tags fade, a whole chest's noise would outweigh the wall."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +37,8 @@ class Systole:
             confidence = cut.confidence(now, frame)
             # Against the confidence of the best tissue, so that fading does not bring the peak forward.
             confidence /= max(np.percentile(confidence, 95), 0.3)
-            work.append((confidence**2 * np.clip(1 - least - STILL_STRAIN, 0, 0.3)).sum())
+            travel = (np.linalg.norm(now - coarse, axis=-1) / WALL_TRAVEL_MM).clip(0, 1)
+            work.append(((confidence * travel) ** 2 * np.clip(1 - least - STILL_STRAIN, 0, 0.3)).sum())
         end = max(1, int(np.argmax(work)))
         points, frames = cut.lattice(STEP_MM), spread(max(1, 0.5 * end), end, 4)
         moved = [cut.moved(points, frame) for frame in frames]
