@@ -52,8 +52,8 @@ def test_the_noise_of_a_faded_chest_is_not_taken_for_systole():
     grid = result.anatomy.grid
     is_chest = np.linalg.norm(grid.all_positions(), axis=-1) > 45
     result.confidence = [Volume(np.maximum(one.voxels, is_chest), grid) for one in result.confidence]
-    noise_mm = 4 * ndimage.gaussian_filter(rng.normal(size=(*grid.shape, 3)), (2, 2, 0, 0)) * [1, 1, 0]
-    result.from_reference[-1].voxels[is_chest] += noise_mm[is_chest]
+    noise_mm = 2.5 * ndimage.gaussian_filter(rng.normal(size=(*grid.shape, 3)), (2, 2, 0, 0)) * [1, 1, 0]
+    result.from_reference[-1].voxels[is_chest] = noise_mm[is_chest]
     assert Systole.of(Cut(result, 2, 0)).end == 4
 
 

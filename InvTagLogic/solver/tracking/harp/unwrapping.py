@@ -11,7 +11,7 @@ from ...tags.fit import masked_unwrap
 LEAST_PRESENCE = 0.1
 TORN_RAD = 3.0
 """A tear counts the same however wide it is."""
-STEP_COST = 0.022
+STEP_COST = 0.005
 """Of a radian of phase at one node, against that of a radian of difference between two."""
 
 
@@ -32,7 +32,11 @@ def unwrapped(phase: np.ndarray, presence: np.ndarray, precision: float = 1.0) -
     islands, count = ndimage.label(mask)
     turns -= np.r_[0, np.rint(ndimage.median(turns, islands, np.arange(1, count + 1)))][islands]
     # A tear closes by turning either side of it. Unwrapping offers one side, and the phase's own sign offers both.
-    trials = [(turn, patches) for turn in (-1, 1) for patches in (turns == turn, mask & (turn * phase < -np.pi / 2))]
+    trials = [
+        (phase + np.float32(2 * np.pi * turn), patches)
+        for turn in (-1, 1)
+        for patches in (turns == turn, mask & (turn * phase < -np.pi / 2))
+    ]
     cost = STEP_COST / precision**3
     while trials:
         found = [_best_turned(phase, presence, cost, *trial) for trial in trials]
@@ -42,11 +46,11 @@ def unwrapped(phase: np.ndarray, presence: np.ndarray, precision: float = 1.0) -
 
 
 def _best_turned(
-    phase: np.ndarray, presence: np.ndarray, cost: float, turn: int, mask: np.ndarray
+    phase: np.ndarray, presence: np.ndarray, cost: float, target: np.ndarray, mask: np.ndarray
 ) -> tuple[float, np.ndarray]:
-    """The energy's change and the phase, with those patches of `mask` turned that lower it."""
+    """The energy's change and the phase, with those patches of `mask` at `target` that lower it."""
     patches, count = ndimage.label(mask)
-    turned = phase + np.float32(2 * np.pi * turn) * mask
+    turned = np.where(mask, target, phase)
     change = np.bincount(patches.ravel(), (cost * presence * (abs(turned) - abs(phase))).ravel(), count + 1)
     for slope in differences(phase.shape, 1):
         torn = slope.least(presence) * (_tear(slope(turned)) - _tear(slope(phase)))
