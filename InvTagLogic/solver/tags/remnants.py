@@ -13,7 +13,7 @@ import numpy as np
 from ...physics.matrices import gaussian_matrix, spline_matrix
 
 WINDOW_PERIODS, ANATOMY_PERIODS, PHASE_PERIODS = 1.2, 0.5, 0.35
-MOST_REMNANT = 0.05
+MOST_REMNANT = 0.1
 """Of the tags' amplitude. What looks like more is an edge of the anatomy."""
 FAINT_TAGS = 0.15
 """Of the slice's strong tags. Fainter ones leave nothing to be seen."""

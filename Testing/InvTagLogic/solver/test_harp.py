@@ -85,6 +85,12 @@ def test_a_wall_that_steps_by_more_than_half_a_period_is_unwrapped():
     assert wall * unwrapped(np.angle(np.exp(1j * phase)), wall) == pytest.approx(wall * phase, abs=1e-4)
 
 
+@pytest.mark.parametrize("sign", [-1, 1])
+def test_a_tear_in_a_heart_that_slides_on_its_chest_is_closed_from_the_side_that_wrapped(sign):
+    phase = sign * (RADIUS < 14) * (2.6 + 1.2 * np.exp(-((X - 46) ** 2 + (Y - 32) ** 2) / 60))
+    assert unwrapped(np.angle(np.exp(1j * phase)), np.ones_like(phase)) == pytest.approx(phase, abs=1e-4)
+
+
 @pytest.mark.parametrize("period_px", [4.0, 6.0, 8.5])
 def test_the_network_finds_the_anatomy_and_the_phase_and_no_tags_in_blood(period_px):
     waves = 2 * np.pi / period_px * np.array([[1, 1], [1, -1]], np.float32) / 2**0.5
