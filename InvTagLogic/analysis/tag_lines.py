@@ -112,7 +112,6 @@ def tag_lines(result: Result, series: int, frame: int, grid: Grid) -> Volume:
         indices = np.moveaxis(np.indices(lines[start : start + step].shape), 0, -1)
         indices[..., 0] += start
         positions_mm = aligned.positions(indices)
-        on_line = fitted.on_line(positions_mm + motion.sample(positions_mm), aligned, frame)
-        on_line[on_line] = is_followed(result, frame, positions_mm[on_line])
-        lines[start : start + step] = on_line
+        lines[start : start + step] = fitted.on_line(positions_mm + motion.sample(positions_mm), aligned, frame)
+    lines[lines > 0] = is_followed(result, frame, aligned.positions(np.argwhere(lines)))
     return Volume(lines, grid)

@@ -80,11 +80,9 @@ class Fields:
 
     def error_mm(self, frame: int) -> Volume:
         error = self._motion.error[frame]
+        at_nodes = Volume(self.node_mm * error, Grid(error.shape, self._motion.nodes_affine))
         began_mm = self.grid.all_positions() + self.to_reference(frame).voxels
-        at = Grid(error.shape, self._motion.nodes_affine).indices(began_mm)
-        return Volume(
-            self.node_mm * ndimage.map_coordinates(error, np.moveaxis(at, -1, 0), order=1, mode="nearest"), self.grid
-        )
+        return Volume(at_nodes.sample(began_mm).astype(np.float32), self.grid)
 
 
 def result(run: Run) -> Result:
