@@ -9,7 +9,7 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 import SimpleITK as sitk
@@ -105,7 +105,7 @@ def name_for_itk(path: Path) -> Iterator[str]:
 
 
 def _write_nrrd(slowest_first: np.ndarray, grid: Grid, stream: BinaryIO) -> None:
-    """Written here because the libraries cannot choose zlib's run-length mode, which is several times faster."""
+    """Written here because the libraries cannot choose a fast compressor."""
     components = slowest_first.shape[3:]
     directions = [_nrrd_vector(column) for column in grid.affine[:3, :3].T]
     lines = [
@@ -123,9 +123,18 @@ def _write_nrrd(slowest_first: np.ndarray, grid: Grid, stream: BinaryIO) -> None
     if components == (3,):
         lines.append(f"intent_code:={DISPLACEMENT_INTENT}")
     stream.write("\n".join([*lines, "", ""]).encode("ascii"))
-    compressor = zlib.compressobj(1, zlib.DEFLATED, _GZIP_CONTAINER, 9, zlib.Z_RLE)
+    compressor = _compressor()
     stream.write(compressor.compress(slowest_first.data))
     stream.write(compressor.flush())
+
+
+def _compressor() -> Any:
+    """ISA-L is four times as fast as zlib's fastest mode. Only the engine's Python has it, and not Slicer's own."""
+    try:
+        from isal import isal_zlib
+    except ImportError:
+        return zlib.compressobj(1, zlib.DEFLATED, _GZIP_CONTAINER, 9, zlib.Z_RLE)
+    return isal_zlib.compressobj(2, zlib.DEFLATED, _GZIP_CONTAINER, 9)
 
 
 def _nrrd_vector(values: np.ndarray) -> str:
