@@ -64,7 +64,9 @@ def _window(sigmas: tuple[float, ...], shape: tuple[int, ...], device: torch.dev
 
 def positions_of(grid: Grid, device: torch.device) -> Tensor:
     """(3, i, j, k) positions of the voxels, in mm."""
-    return as_tensor(np.moveaxis(grid.all_positions(), -1, 0), device)
+    i, j, k = (np.outer(step, np.arange(n)) for step, n in zip(grid.affine[:3, :3].T, grid.shape, strict=True))
+    rows = (grid.origin_mm[:, None] + i)[:, :, None] + j[:, None]
+    return as_tensor(rows[..., None] + k[:, None, None], device)
 
 
 def transform(affine: np.ndarray, points: Tensor) -> Tensor:

@@ -14,7 +14,6 @@ from ..core.geometry import Grid
 from ..core.study import THICK_RATIO, Series, Study
 from ..physics.forward import ForwardModel
 from ..physics.separable import Separable, as_tensor
-from ..physics.slabs import in_threads, slabs_of
 from .zero_filling import acquired_size, on_acquired_matrix
 
 MOST_VOXELS = 30e6
@@ -22,6 +21,7 @@ MOST_VOXELS = 30e6
 BRIGHT_LEVEL = 0.85
 """Where the brightest tagged voxels land, which puts the brightest anatomy near 1, as the priors expect."""
 BRIGHT_PERCENTILE = 99.9
+REORDERED_PLANES = 4
 
 
 class Scan:
@@ -62,27 +62,26 @@ class Scan:
         return [per_axis[self.order.index(axis)] for axis in range(3)]
 
     def read(self, frame: int, device: torch.device) -> Tensor:
-        voxels = on_acquired_matrix(self.series.frames[frame], self._matrix)
-        voxels = np.flip(voxels.transpose(self.order), self._flipped)
-        ordered = torch.empty(voxels.shape, dtype=torch.float32, device="cpu")
-        # Reordering plane by plane stays in the cache, and is several times as fast as doing it at once.
-        across = int(np.abs(voxels.strides[:2]).argmax())
-        source, target = (np.moveaxis(array, across, 0) for array in (voxels, ordered.numpy()))
-
-        def reorder(planes: slice) -> None:
-            for plane, out in zip(source[planes], target[planes], strict=True):
-                out[:] = plane.copy("K")
-
-        list(in_threads(reorder, slabs_of(source.shape, ordered)))
-        return ordered.to(device)
+        voxels, stored = self._as_stored(frame)
+        ordered = torch.empty(self.grid.shape, dtype=torch.float32, device="cpu")
+        # A few planes at a time stay in the cache, which is several times as fast as reordering all at once.
+        across = 0 if stored[1] == 2 else 1
+        source, target = (x.split(REORDERED_PLANES, across) for x in (voxels, ordered.permute(stored)))
+        for planes, out in zip(source, target, strict=True):
+            out.copy_(planes.contiguous())
+        return (ordered.flip(self._flipped) if self._flipped else ordered).to(device)
 
     def read_through(self, frame: int, matrices: Sequence[np.ndarray], device: torch.device) -> Tensor:
         """A frame times a matrix along each axis. Where those shrink it, that saves reordering the whole frame."""
+        voxels, stored = self._as_stored(frame)
+        own = [matrices[axis][:, ::-1] if axis in self._flipped else matrices[axis] for axis in stored]
+        return Separable(own, device)(voxels.to(device)).permute(np.argsort(stored).tolist()).contiguous()
+
+    def _as_stored(self, frame: int) -> tuple[Tensor, list[int]]:
+        """A frame with its axes as they lie in memory, and which of ours each is."""
         voxels = on_acquired_matrix(self.series.frames[frame], self._matrix).transpose(self.order)
         stored = np.argsort(np.negative(np.abs(voxels.strides)), kind="stable").tolist()
-        own = [matrices[axis][:, ::-1] if axis in self._flipped else matrices[axis] for axis in stored]
-        product = Separable(own, device)(as_tensor(np.require(voxels.transpose(stored), requirements="W"), device))
-        return product.permute(np.argsort(stored).tolist()).contiguous()
+        return as_tensor(np.require(voxels.transpose(stored), requirements="W"), torch.device("cpu")), stored
 
 
 class Scans:

@@ -77,15 +77,20 @@ class TagPattern:
         return all(a.is_opposite(b) for a in self.waves for b in other.waves if a.is_like(b))
 
 
+def _finite(voxels: np.ndarray) -> np.ndarray:
+    is_finite = np.isfinite(voxels)
+    return voxels if is_finite.all() else np.where(is_finite, voxels, 0)
+
+
 def find_pattern(read: Callable[[int], np.ndarray], frame_count: int, grid: Grid) -> TagPattern:
     if np.sort(grid.spacing_mm * grid.shape)[1] < _SMALLEST_VIEW_MM:
         return TagPattern(None)
-    first = np.nan_to_num(read(0), posinf=0, neginf=0)
+    first = _finite(read(0))
     window = _middle(first, grid)
 
     @cache
     def block(frame: int) -> np.ndarray:
-        return _tapered(np.nan_to_num(read(frame)[window], posinf=0, neginf=0) if frame else first[window])
+        return _tapered(_finite(read(frame)[window]) if frame else first[window])
 
     def amplitude(frame: int, wave: Wave) -> complex:
         i, j, k = (
