@@ -39,7 +39,7 @@ MODULES: dict[str, tuple[str, ...]] = {
     "solver.paper.later_frames": ("solver.paper.later_frames", "released"),
     "solver.paper.shared": ("solver.paper.parameters", "released"),
     "solver.phase_fit": ("solver.tracking.slice_waves", "released.slice_phase", "released"),
-    "solver.samplers": ("solver.anatomy.samplers",),
+    "solver.samplers": ("solver.anatomy.samplers", "solver.anatomy.dps"),
     "solver.slice_cine": ("solver.cine.slices",),
     "solver.smooth_field": ("solver.tags.bend",),
     "solver.subspace": ("optim.subspace",),

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from operator import attrgetter
 from typing import Protocol
 
 import numpy as np
@@ -13,7 +12,6 @@ from torch import Tensor
 
 from ...optim.subspace import Subspace
 from ...physics.forward import ForwardModel
-from ...physics.noise import white_noise
 from ...priors.guidance import Guidance
 from ...priors.prior import GuidedPrior, Prior
 from .likelihood import DataTerm
@@ -27,7 +25,6 @@ LEAST_EASED_SIDE = 16
 """Along a shorter side the faces are so much of the volume that the cosines do account for them."""
 SEEN_CURVATURE = 0.02
 """Of the greatest. Below this the scans mostly see a frequency's alias under the tags, or nothing."""
-PAPER_SAMPLES = 3 * 192 * 224 * 192
 
 
 class Sampler(Protocol):
@@ -108,66 +105,69 @@ class GuidedSampler:
         self, data: DataTerm, prior: Prior, start: Tensor, generator: torch.Generator, report: Report
     ) -> Tensor:
         assert isinstance(prior, GuidedPrior)
-        subspace = self._subspace(start)
-        anatomy = self._last(self._rounds(data, prior, start, subspace, len(self.steps) + 1), report)[0]
+        fit = _Fit(data, start, sum(self.steps) + self.steps[-1])
+        anatomy = self._last(self._rounds(fit, prior, start, len(self.steps) + 1), report)[0]
         # The scans have the last word, which gives small lesions back the contrast that a posterior mean takes.
-        stiffness = self.prior_weight / self.sigmas[1] ** 2
-        return _fitted(data, subspace, anatomy, stiffness, self.damping[1], self.steps[-1])[0]
+        fit.improve(anatomy, self.prior_weight / self.sigmas[1] ** 2, self.damping[1], self.steps[-1])
+        return fit.anatomy
 
     def mean_and_error(self, data: DataTerm, prior: GuidedPrior, start: Tensor, report: Report) -> tuple[Tensor, ...]:
         return self._last(self.rounds(data, prior, start), report)
 
     def rounds(self, data: DataTerm, prior: GuidedPrior, start: Tensor) -> Iterator[Round]:
-        return self._rounds(data, prior, start, self._subspace(start), len(self.steps))
-
-    def _subspace(self, like: Tensor) -> Subspace:
-        return Subspace(like, min(KEPT_DIRECTIONS, sum(self.steps) + self.steps[-1]))
+        return self._rounds(_Fit(data, start, sum(self.steps)), prior, start, len(self.steps))
 
     def _last(self, rounds: Iterator[Round], report: Report) -> tuple[Tensor, ...]:
-        found: tuple[Tensor, ...] = ()
-        # Of each round only these two are kept, so that its guidance is freed before the next is made.
-        for number, one in enumerate(map(attrgetter("anatomy", "error"), rounds), 1):
-            found = one
+        for number in range(1, len(self.steps)):
+            next(rounds)  # not kept, so that its volumes are freed before the next are made
             report(number / (len(self.steps) + 1))
-        return found
+        last = next(rounds)
+        report(len(self.steps) / (len(self.steps) + 1))
+        return last.anatomy, last.error
 
-    def _rounds(
-        self, data: DataTerm, prior: GuidedPrior, anatomy: Tensor, subspace: Subspace, levels: int
-    ) -> Iterator[Round]:
+    def _rounds(self, fit: _Fit, prior: GuidedPrior, anatomy: Tensor, levels: int) -> Iterator[Round]:
         """The rounds take the first of so many noise levels."""
         sigmas, dampings = (np.geomspace(*ends, levels).tolist() for ends in (self.sigmas, self.damping))
         for sigma, damping, steps in zip(sigmas, dampings, self.steps, strict=False):
             stiffness = self.prior_weight / sigma**2
-            guidance = _guidance(
-                data, anatomy, *_fitted(data, subspace, anatomy, stiffness, damping, steps), damping, stiffness
-            )
+            fit.improve(anatomy, stiffness, damping, steps)
+            guidance = fit.guidance(anatomy, stiffness, damping)
+            del anatomy
             anatomy, error = prior.restore(guidance, sigma)
             yield Round(guidance, sigma, anatomy, error)
-            del guidance
+            del guidance, error
 
 
-def _fitted(
-    data: DataTerm, subspace: Subspace, start: Tensor, stiffness: float, damping: float, steps: int
-) -> tuple[Tensor, Tensor]:
-    """Some steps towards argmin ½ Σ w (g - A a)² + ½ stiffness |a - start|², and the residual that they leave."""
-    fitted, descent = start.clone(), data.descent(start)
-    diagonal = _diagonal(data, damping, stiffness)
-    subspace.step(fitted, descent, descent, stiffness)
-    for _ in range(steps):
-        residual = (start - fitted).mul_(stiffness).add_(descent)
-        direction = _preconditioned(data, residual, diagonal)
-        subspace.add(direction, data.normal(direction))
-        subspace.step(fitted, descent, residual, stiffness)
-    return fitted, descent.add_(start - fitted, alpha=stiffness)
+class _Fit:
+    """Least squares near one anatomy after another. It keeps its search directions, and Aᵀ W (g - A a)."""
 
+    def __init__(self, data: DataTerm, start: Tensor, steps: int) -> None:
+        self._data, self._subspace = data, Subspace(start, min(KEPT_DIRECTIONS, steps))
+        self.anatomy, self._descent = start, data.descent(start)
 
-def _guidance(
-    data: DataTerm, start: Tensor, fitted: Tensor, residual: Tensor, damping: float, stiffness: float
-) -> Guidance:
-    # The next direction costs no pass over the scans: the network judges how far to follow it.
-    pull = _preconditioned(data, residual, _diagonal(data, damping, stiffness))
-    seen = (data.curvature / (SEEN_CURVATURE * data.curvature.max())).square_().add_(1)
-    return Guidance.of(fitted, pull, fitted - start, data.cosine.H(data.cosine(fitted).div_(seen)), data.curvature)
+    def improve(self, start: Tensor, stiffness: float, damping: float, steps: int) -> None:
+        """Some steps from `start` towards argmin ½ Σ w (g - A a)² + ½ stiffness |a - start|²."""
+        data, subspace = self._data, self._subspace
+        if start is not self.anatomy:
+            # The update needs no scans, and only thinned samples.
+            is_updated = data.is_linear
+            self._descent = self._descent.sub_(data.normal(start - self.anatomy)) if is_updated else data.descent(start)
+        self.anatomy = start.clone()
+        subspace.step(self.anatomy, self._descent, self._descent, stiffness)
+        for _ in range(steps):
+            direction = _preconditioned(data, self._residual(start, stiffness), _diagonal(data, damping, stiffness))
+            subspace.add(direction, data.normal(direction))
+            subspace.step(self.anatomy, self._descent, self._residual(start, stiffness), stiffness)
+
+    def guidance(self, start: Tensor, stiffness: float, damping: float) -> Guidance:
+        data, fitted = self._data, self.anatomy
+        # The next direction costs no pass over the scans: the network judges how far to follow it.
+        pull = _preconditioned(data, self._residual(start, stiffness), _diagonal(data, damping, stiffness))
+        seen = (data.curvature / (SEEN_CURVATURE * data.curvature.max())).square_().add_(1)
+        return Guidance.of(fitted, pull, fitted - start, data.cosine.H(data.cosine(fitted).div_(seen)), data.curvature)
+
+    def _residual(self, start: Tensor, stiffness: float) -> Tensor:
+        return (start - self.anatomy).mul_(stiffness).add_(self._descent)
 
 
 def _diagonal(data: DataTerm, damping: float, stiffness: float) -> Tensor:
@@ -189,36 +189,3 @@ def _eased_at_faces(volume: Tensor, model: ForwardModel) -> Tensor:
         for face in (0, n - 1) if n >= LEAST_EASED_SIDE else ():
             volume.select(axis, face).mul_((1 + reach_mm / float(model.region.spacing_mm[axis])) ** -0.5)
     return volume
-
-
-@dataclass(frozen=True)
-class DpsSampler:
-    """Diffusion posterior sampling (Chung et al., 2023) over DDIM steps, from pure noise.
-
-    Each step takes Tweedie's estimate of the anatomy, and moves by -ρ ∇L through the network, with L = Σ (g - A a)²
-    and ρ = `rho` / L^`power`. The step is scaled so that `rho` means at any size what it does at the paper's.
-    """
-
-    steps: int
-    rho: float
-    power: float = 0.5
-
-    def __call__(
-        self, data: DataTerm, prior: Prior, start: Tensor, generator: torch.Generator, report: Report
-    ) -> Tensor:
-        kept = np.cumprod(1 - np.linspace(1e-4, 0.02, 1000))[np.linspace(999, 0, self.steps).round().astype(int)]
-        signals, spreads = np.sqrt(np.r_[kept, 1]).tolist(), np.sqrt(1 - np.r_[kept, 1]).tolist()
-        # The diffusion runs on intensities of -1 to 1, and the prior and the scans speak of 0 to 1.
-        noisy = white_noise(start.shape, generator, start.device)
-        for step in range(self.steps):
-            with torch.enable_grad():
-                noisy.requires_grad_()
-                anatomy = prior.denoise((noisy / signals[step] + 1) / 2, spreads[step] / signals[step] / 2)
-            misfit, gradient = data.misfit(anatomy.detach())
-            (pull,) = torch.autograd.grad(anatomy, noisy, gradient)
-            clean = 2 * anatomy.detach().clamp(0, 1.2) - 1
-            noise = (noisy.detach() - signals[step] * clean) / spreads[step]
-            rho = self.rho / (misfit * (PAPER_SAMPLES / data.sample_count)).clamp(min=1e-12) ** self.power
-            noisy = signals[step + 1] * clean + spreads[step + 1] * noise - rho * pull
-            report((step + 1) / self.steps)
-        return (noisy + 1) / 2

@@ -13,6 +13,7 @@ from ...physics.blur import Psf
 from ...physics.forward import ForwardModel, SeriesModel
 from ...physics.noise import rough_noise
 from ...physics.tags import Tag
+from ..anatomy.dps import DpsSampler
 from ..anatomy.steps import low_pass_mean, sampled
 from ..estimate import Calibration, Update
 from ..presets import PAPER_SHAPE
@@ -21,7 +22,6 @@ from ..scans import shared_region
 from ..tags.steps import tagged_series, unmeasured_direction
 from .losses import FirstFrameLoss, PsfLoss, TagLoss
 from .parameters import PSF_BOUNDS_MM, evolution_of, tag_bounds
-from .sampler import ReverseSde
 from .settings import PaperSettings
 
 __getattr__ = released_names(__name__)
@@ -85,5 +85,5 @@ def _by_adam(loss: FirstFrameLoss, bounds: Bounds, settings: PaperSettings) -> U
 
 def sample_anatomy(run: Run, frame: int) -> Update:
     assert run.estimate.anatomy is not None
-    sampler = ReverseSde(run.preset.ddim_steps, run.preset.rho, run.preset.rho_power)
+    sampler = DpsSampler(run.preset.ddim_steps, run.preset.rho, run.preset.rho_power, eta=1.0)
     return sampled(run, sampler, run.prior, [0], run.estimate.anatomy)

@@ -9,9 +9,10 @@ from InvTagLogic.physics.blur import Psf
 from InvTagLogic.physics.forward import ForwardModel, SeriesModel
 from InvTagLogic.physics.separable import Separable
 from InvTagLogic.physics.tags import Tag
+from InvTagLogic.solver.anatomy.dps import DpsSampler
 from InvTagLogic.solver.anatomy.likelihood import DataTerm, Observed
 from InvTagLogic.solver.anatomy.preconditioner import fineness
-from InvTagLogic.solver.anatomy.samplers import DpsSampler, SplittingSampler
+from InvTagLogic.solver.anatomy.samplers import SplittingSampler
 
 CPU = torch.device("cpu")
 GRID = Grid.from_axes((10, 10, 10), np.eye(3), np.ones(3), np.zeros(3))

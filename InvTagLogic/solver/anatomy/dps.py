@@ -1,4 +1,4 @@
-"""Line 7 of Algorithm 1: the paper's reverse SDE, guided by the scans."""
+"""Line 7 of Algorithm 1 as the paper takes it: a reverse diffusion, guided by the scans."""
 
 from __future__ import annotations
 
@@ -12,8 +12,8 @@ from torch import Tensor
 
 from ...physics.noise import white_noise
 from ...priors.prior import Prior
-from ..anatomy.likelihood import DataTerm
 from ..presets import PAPER_SHAPE
+from .likelihood import DataTerm
 
 PAPER_SAMPLES = 3 * int(np.prod(PAPER_SHAPE))
 NOISE_SCHEDULE = np.linspace(1e-4, 0.02, 1000)
@@ -21,17 +21,18 @@ NOISE_SCHEDULE = np.linspace(1e-4, 0.02, 1000)
 
 
 @dataclass(frozen=True)
-class ReverseSde:
-    """Diffusion posterior sampling (Chung et al., 2023) from pure noise, over DDIM steps with η = 1.
+class DpsSampler:
+    """Diffusion posterior sampling (Chung et al., 2023) from pure noise, over DDIM steps.
 
     Each step takes Tweedie's estimate of the anatomy, and moves by -ρ ∇L through the network, with L = Σ (g - A a)²
     and ρ = `rho` / L^`power`. The step is scaled so that `rho` means at any size what it does at the paper's.
-    Without the equation's fresh noise, whatever the guidance adds that the scans cannot see would stay to the end.
     """
 
     steps: int
     rho: float
     power: float = 0.5
+    eta: float = 0.0
+    """1 gives the paper's SDE. Without its fresh noise, what the guidance adds unseen by the scans stays to the end."""
 
     def __call__(
         self, data: DataTerm, prior: Prior, start: Tensor, generator: torch.Generator, report: Callable[[float], None]
@@ -48,7 +49,7 @@ class ReverseSde:
             (pull,) = torch.autograd.grad(anatomy, noisy, gradient)
             rho = self.rho / (misfit * (PAPER_SAMPLES / data.sample_count)).clamp(min=1e-12) ** self.power
             clean = 2 * anatomy.detach().clamp(0, 1.2) - 1
-            fresh_share = (1 - kept / kept_next) / (1 - kept)
+            fresh_share = self.eta**2 * (1 - kept / kept_next) / (1 - kept)
             noise = (noisy.detach() - signal * clean) * (max(1 - fresh_share, 0) ** 0.5 / spread)
             noise += fresh_share**0.5 * white_noise(start.shape, generator, start.device)
             noisy = kept_next**0.5 * clean + (1 - kept_next) ** 0.5 * noise - rho * pull
