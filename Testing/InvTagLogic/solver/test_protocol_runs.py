@@ -55,7 +55,7 @@ def test_the_stated_uncertainty_covers_the_error_and_is_high_where_that_is(beat)
     stated = np.array([one.sample(probes.points[n, :, 0]) for n, one in zip(frames, maps, strict=True)])
     is_least_certain = stated > np.percentile(stated, 90)
     assert 0.9 < (errors < 2 * stated).mean() < 0.99
-    assert errors[is_least_certain].mean() > 1.4 * errors[~is_least_certain].mean()
+    assert errors[is_least_certain].mean() > 1.8 * errors[~is_least_certain].mean()
 
 
 def test_the_cine_is_much_nearer_an_untagged_scan_than_the_tagged_one_is(beat):

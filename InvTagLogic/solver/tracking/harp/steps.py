@@ -61,7 +61,7 @@ def _track_slices(run: Run) -> Update:
 
 
 def _error(run: Run, term: PhaseTerm, tracks: Tracks) -> np.ndarray:
-    return expected_error(term, tracks.displacement, tracks.confidence) if run.preset.has_uncertainty else np.empty(0)
+    return expected_error(term, tracks) if run.preset.has_uncertainty else np.empty(0)
 
 
 def _read(run: Run, series: int, frame: int) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -35,6 +35,8 @@ class Tracks:
     """(frames, *nodes), at the nodes' places in the reference frame."""
     contrast: np.ndarray
     """(frames, tags): the amplitude of each tag in tissue that keeps it, over that in the first frame."""
+    correction: np.ndarray | None = None
+    """Like `displacement`: the part of it that came from fitting the whole pattern."""
 
 
 def track_volume(term: PhaseTerm, settings: PhaseSettings, prepare: Prepare) -> Tracks:
@@ -47,7 +49,7 @@ def track_slice(term: PhaseTerm, settings: PhaseSettings, slices: Slices, k: int
     moving = smoothed((lasting * (np.linalg.norm(displacement, axis=1).max(0) > MOVING_NODES))[None], 1)[0]
     box = box_around(np.array(np.nonzero(moving >= moving.max() / 5)), MARGIN_NODES, lasting.shape)
     pattern, within = PatternTerm(term, slices, k, box), displacement[1:, :, *box]
-    taper = np.zeros_like(lasting)
+    taper, by_harmonics = np.zeros_like(lasting), displacement.copy()
     taper[box] = 1
     taper = (2 * ndimage.uniform_filter(taper, 2 * MARGIN_NODES - 1, mode="nearest")[box] - 1).clip(0)
     # The pattern adds detail but is noisier, and is another one while a deep tag shows doubled.
@@ -56,7 +58,7 @@ def track_slice(term: PhaseTerm, settings: PhaseSettings, slices: Slices, k: int
         error, weight = (part[..., *box] for part in _observed(term, displacement, presence))
         error += share[1:, None, None, None] * (pattern.errors(within, lasting[box]) - error)
         within += taper * (fitted(within, error, weight, term.precision[1:], settings.fine) - within)
-    return _judged(term, displacement, presence)
+    return replace(_judged(term, displacement, presence), correction=displacement - by_harmonics)
 
 
 def _by_harmonics(term: PhaseTerm, settings: PhaseSettings, prepare: Prepare) -> tuple[np.ndarray, np.ndarray]:
