@@ -135,15 +135,17 @@ class ForwardModel:
         return torch.stack([d * float(step) for i, n, step in sides if n > 1 for d in (i, n - 1 - i)])
 
     def explicable(self, origins_mm: Tensor | None) -> list[Tensor]:
-        """For each series, the samples whose tissue lay in the region in the reference frame."""
+        """For each series, the samples whose tissue lay in the region in the reference frame. Like grids share one."""
         to_lattice, to_samples, now = self._edge_maps
         then = now if origins_mm is None else self._depths(to_lattice(origins_mm))
         shortfall = now.clamp(max=EDGE_REACH_MM).clamp(min=0) - then
-        masks = []
-        for view, resample in zip(self.views, to_samples, strict=True):
-            worst = torch.maximum(shortfall, self.inset_mm - now) if view.oblique else shortfall
-            masks.append(resample(worst.amax(0, keepdim=True))[0] < EDGE_TOLERANCE_MM)
-        return masks
+        masks: dict[tuple[Any, ...], Tensor] = {}
+        grids = [(view.samples.shape, view.samples.affine.tobytes()) for view in self.views]
+        for grid, view, resample in zip(grids, self.views, to_samples, strict=True):
+            if grid not in masks:
+                worst = torch.maximum(shortfall, self.inset_mm - now) if view.oblique else shortfall
+                masks[grid] = resample(worst.amax(0, keepdim=True))[0] < EDGE_TOLERANCE_MM
+        return [masks[grid] for grid in grids]
 
 
 class FrameOperator(LinearOperator[Tensor, Sequence[Tensor]]):

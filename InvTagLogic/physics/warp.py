@@ -15,7 +15,7 @@ from torch import Tensor
 from ..core.geometry import Grid
 from ..moved import released_names
 from ..optim.operators import LinearOperator
-from .cells import CellInterpolation
+from .cells import CellInterpolation, room_for
 from .interpolation import Interpolation
 from .matrices import linear_matrix
 from .resampling import Resampler, transform
@@ -36,6 +36,14 @@ def knot_filter(grid: Grid, device: torch.device) -> Separable:
     return Separable([knot_matrix(n) for n in grid.shape], device)
 
 
+def sampled_once(knots: Tensor, indices: Tensor, rows: slice) -> Tensor:
+    """What a `Warp` gives at the (3, ...) voxel indices of a slab, which are overwritten."""
+    if rows is WHOLE:
+        return Interpolation(knots.shape, indices.sub_(KNOT_SHIFT))(knots)
+    sample = CellInterpolation(knots.shape, indices.sub_(KNOT_SHIFT))
+    return sample(knots[sample.span])
+
+
 class Warp(LinearOperator[Tensor, Tensor]):
     """Samples the knots of a volume on `grid` at φ(x). `origins_mm` is φ on nodes; `upsample` takes them to x."""
 
@@ -46,7 +54,13 @@ class Warp(LinearOperator[Tensor, Tensor]):
         self._whole = Interpolation(grid.shape, upsample(on_nodes)) if self._slabs == [WHOLE] else None
         if self._whole is None:
             indices_of = upsample.rows_of(on_nodes.nan_to_num_(0, 0, 0))
-            self._parts = list(in_threads(lambda rows: CellInterpolation(grid.shape, indices_of(rows)), self._slabs))
+            # In one piece: slabs that were kept between passing ones would hold half as much memory again.
+            cells, shares = room_for(upsample.shape)
+
+            def part(rows: slice) -> CellInterpolation:
+                return CellInterpolation(grid.shape, indices_of(rows), (cells[rows], shares[:, rows]))
+
+            self._parts = list(in_threads(part, self._slabs))
 
     def __call__(self, knots: Tensor) -> Tensor:
         if self._whole is not None:

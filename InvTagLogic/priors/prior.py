@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 import random
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
 from typing import Protocol
@@ -14,6 +16,7 @@ from torch import Tensor
 
 from ..core.errors import InputError
 from ..devices import fast_precision, free_bytes
+from ..physics.resampling import window
 from .guidance import Guidance
 from .medforj import is_medforj_file, load_medforj
 from .network import DiffusionUNet, GuidedUNet
@@ -22,6 +25,8 @@ from .weights_file import load_network
 
 SHIPPED = Path(__file__).parent / "weights"
 TILE_SIDE, FRUGAL_TILE_SIDE, TILE_OVERLAP = 256, 64, 16
+MOST_GUIDED_VOXELS = 4_500_000
+LOCAL_MEAN_VOXELS = 2.0
 BYTES_PER_VOXEL = 600
 """Four times what the network takes, which leaves room for the solver."""
 
@@ -34,15 +39,28 @@ class Prior(Protocol):
         """E[clean | clean + sigma * noise = noisy], for one volume whose intensities span about 0 to 1."""
 
 
+@dataclass(frozen=True)
 class NonNegative:
-    """Knows only that no anatomy is below zero."""
+    """Knows only that no anatomy is below zero, and so that there is no detail where its local mean is zero.
+
+    Clipping alone would turn the noise in air into a haze. This is the filter of Lee (1980), with the local mean for
+    the spread of the detail, and `error` for that of the noise.
+    """
+
+    error: float = 0.0
 
     def denoise(self, noisy: Tensor, sigma: float) -> Tensor:
-        return noisy.clamp(min=0)
+        if not self.error:
+            return noisy.clamp(min=0)
+        mean = window(LOCAL_MEAN_VOXELS, noisy)(noisy)
+        noise_share = mean.clamp(min=0).div_(self.error).square_().add_(1).reciprocal_()
+        return noisy.lerp(mean, noise_share).clamp_(min=0)
 
 
 class DiffusionPrior:
     """Runs the network on a volume of any size, in tiles if it is large."""
+
+    _overlap = TILE_OVERLAP
 
     def __init__(self, network: DiffusionUNet, device: torch.device, tile_side: int = TILE_SIDE) -> None:
         self._network, self._precision, self._side = network.to(device), fast_precision(device), tile_side
@@ -50,11 +68,15 @@ class DiffusionPrior:
     def denoise(self, noisy: Tensor, sigma: float) -> Tensor:
         return self._tiled(lambda tile, level: self._network(tile, level, self._precision), noisy[None], sigma)[0]
 
+    def _tile_counts(self, shape: Sequence[int]) -> list[int]:
+        return [1 if n <= self._side else -(-n // (self._side - 2 * self._overlap)) for n in shape]
+
     def _tiled(self, apply: Apply, volumes: Tensor, sigma: float) -> Tensor:
-        if max(volumes.shape[1:]) <= self._side:
+        counts = self._tile_counts(volumes.shape[1:])
+        if max(counts) == 1:
             return self._whole(apply, volumes, sigma)
         outputs = None
-        for parts in product(*(self._spans(n) for n in volumes.shape[1:])):
+        for parts in product(*map(self._spans, volumes.shape[1:], counts)):
             taken, kept, placed = ((slice(None), *spans) for spans in zip(*parts, strict=True))
             tile = self._whole(apply, volumes[taken], sigma)[kept]
             outputs = tile.new_empty(len(tile), *volumes.shape[1:]) if outputs is None else outputs
@@ -62,15 +84,14 @@ class DiffusionPrior:
         assert outputs is not None
         return outputs
 
-    def _spans(self, size: int) -> list[tuple[slice, slice, slice]]:
+    def _spans(self, size: int, count: int) -> list[tuple[slice, slice, slice]]:
         multiple = self._network.size_multiple
-        count = 1 if size <= self._side else -(-size // (self._side - 2 * TILE_OVERLAP))
         length = -(-size // (count * multiple)) * multiple
         spans = []
         for start in range(0, size, length):
-            first = max(start - TILE_OVERLAP, 0)
+            first = max(start - self._overlap, 0)
             kept = slice(start - first, start - first + length)
-            spans.append((slice(first, start + length + TILE_OVERLAP), kept, slice(start, start + length)))
+            spans.append((slice(first, start + length + self._overlap), kept, slice(start, start + length)))
         return spans
 
     def _whole(self, apply: Apply, volumes: Tensor, sigma: float) -> Tensor:
@@ -87,6 +108,13 @@ class GuidedPrior(DiffusionPrior):
     """A diffusion prior that was tuned within the solver, and so also knows the errors that a fit to scans has."""
 
     _network: GuidedUNet
+    _overlap = TILE_OVERLAP // 2
+
+    def _tile_counts(self, shape: Sequence[int]) -> list[int]:
+        """The solver holds all frames meanwhile, so the longest axis is cut further."""
+        counts, longest = super()._tile_counts(shape), max(range(3), key=lambda axis: shape[axis])
+        counts[longest] *= math.ceil(math.prod(shape) / math.prod(counts) / MOST_GUIDED_VOXELS)
+        return counts
 
     def restore(self, guidance: Guidance, sigma: float) -> tuple[Tensor, Tensor]:
         """The anatomy's mean and standard deviation, given a fit to the scans."""

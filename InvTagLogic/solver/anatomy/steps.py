@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...hardware.allocator import returning_large_arrays
 from ...physics.forward import ForwardModel
 from ...physics.noise import without_floor
 from ...physics.resampling import Resampler, coverage, gaussian_between
@@ -48,15 +49,17 @@ def first_anatomy(run: Run, frame: int) -> Update:
 def first_sampler(estimate: Estimate, prior: Prior, settings: AnatomySettings) -> tuple[Sampler, Prior]:
     """Least squares on the first frame, stopped early. Tracking needs no more, unless the scans are noisy."""
     noise = max(series.noise for series in estimate.calibration.series)
-    prior, sigmas = (prior, (4 * noise, 2.5 * noise)) if noise > NOISY else (NonNegative(), (0.3, 0.06))
+    prior, sigmas = (prior, (4 * noise, 2.5 * noise)) if noise > NOISY else (NonNegative(1.5 * noise), (0.3, 0.06))
     return SplittingSampler(sigmas, FIRST_DAMPING, settings.first_rounds, steps=3, prior_weight=0.1), prior
 
 
 def refit_anatomy(run: Run, frame: int) -> Update:
     preset, start = run.preset, run.estimate.anatomy
     assert start is not None
+    run.forget()  # this step sets the peak of memory, and outdates all that is kept
     sampler = guided_sampler(preset) if isinstance(run.prior, GuidedPrior) else splitting_sampler(preset)
-    return sampled(run, sampler, run.prior, anatomy_frames(run.scans, run.estimate, preset), start)
+    with returning_large_arrays():
+        return sampled(run, sampler, run.prior, anatomy_frames(run.scans, run.estimate, preset), start)
 
 
 def splitting_sampler(settings: AnatomySettings) -> SplittingSampler:
@@ -86,11 +89,16 @@ def likelihood_of(scans: ScanReader, estimate: Estimate, frames: Sequence[int], 
     for frame in frames:
         motion, origins_mm = estimate.frames[frame], estimate.origins_mm(frame)
         read = partial(scans.read_within, model, frame)
-        usable = [mask & read(s).isfinite() for s, mask in enumerate(model.explicable(origins_mm))]
+        usable = [_measured(mask, read(s)) for s, mask in enumerate(model.explicable(origins_mm))]
         errors = np.hypot((motion.model_error - USUAL_ERRORS * usual_error).clip(0), WARP_ERROR * (frame > 0))
         noises = np.hypot([max(view.model.noise, LEAST_NOISE) for view in model.views], errors).tolist()
         observed.append(Observed(model.frame(origins_mm, motion.fading, estimate.anatomy), read, usable, noises))
     return DataTerm(model, observed, seed)
+
+
+def _measured(mask: Tensor, scan: Tensor) -> Tensor:
+    """The same mask where nothing is missing, so that series can share it."""
+    return mask if scan.sum().isfinite() else mask & scan.isfinite()
 
 
 def low_pass_mean(scans: ScanReader, model: ForwardModel) -> Tensor:

@@ -10,11 +10,9 @@ from torch import Tensor
 
 from ...core.geometry import Volume
 from ...core.result import Result
-from ...physics.cells import CellInterpolation
-from ...physics.interpolation import Interpolation
 from ...physics.resampling import Resampler, coverage, transform
-from ...physics.slabs import WHOLE, joined
-from ...physics.warp import KNOT_SHIFT
+from ...physics.slabs import joined
+from ...physics.warp import sampled_once
 from ..estimate import Estimate
 from ..run import Run
 from .result import assembled
@@ -48,10 +46,7 @@ def _moved(estimate: Estimate, origins_mm: Tensor) -> Tensor:
         indices = indices_of(rows)
         beyond = ((along - (n - 1) / 2).abs_().sub_(n / 2) for along, n in zip(indices, region.shape, strict=True))
         in_view = reduce(torch.maximum, beyond).neg_().add_(1).clamp_(0, 1)
-        if rows is WHOLE:
-            return Interpolation(region.shape, indices.sub_(KNOT_SHIFT))(knots).mul_(in_view)
-        sample = CellInterpolation(region.shape, indices.sub_(KNOT_SHIFT))
-        return sample(knots[sample.span]).mul_(in_view)
+        return sampled_once(knots, indices, rows).mul_(in_view)
 
     return joined(moved, region.shape, origins_mm)
 
