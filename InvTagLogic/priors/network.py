@@ -113,7 +113,7 @@ class GuidedUNet(DiffusionUNet):
     def __init__(self, widths: tuple[int, ...] = (48, 64, 96)) -> None:
         super().__init__(widths)
         self.hints = Convolution(8 * HINTS, widths[0], scale=0.1)
-        self.leave_guided = Convolution(widths[0], 8 + HINTS + 1, scale=0.0)
+        self.leave_guided = Convolution(widths[0], 8 + HINTS + 8, scale=0.0)
         self.embed_firmness = nn.Linear(3, EMBEDDING_WIDTH)
         nn.init.zeros_(self.embed_firmness.weight)
         nn.init.zeros_(self.embed_firmness.bias)
@@ -136,11 +136,11 @@ class GuidedUNet(DiffusionUNet):
         outputs = self.leave_guided(
             self._features(self.hints(hints).add_(self.enter(_folded(fitted, sigma, precision))), embedding)
         )
-        correction, shares, log_error = outputs.split([8, HINTS, 1], dim=1)
+        correction, shares, log_error = outputs.split([8, HINTS, 8], dim=1)
         for hint, first_share in enumerate(FIRST_SHARES):
             share = first_share + SHARE_SCALE * shares[:, hint, None]
             correction = torch.addcmul(correction, hints[:, hint::HINTS], share)
-        error = (log_error.float() / 2).clamp(-4, 4).exp().expand(-1, 8, -1, -1, -1)
+        error = (log_error.float() / 2).clamp(-4, 4).exp()
         return fitted + TYPICAL_HINT * unfold_voxels(correction).float(), TYPICAL_ERROR * unfold_voxels(error)
 
 

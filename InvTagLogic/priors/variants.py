@@ -18,7 +18,7 @@ BRIGHTEST = 1.25
 
 def varied(block: Tensor, rng: np.random.Generator) -> Tensor:
     """A variant of a cube of anatomy on the CPU."""
-    for change, chance in ((_other_contrast, 0.2), (_with_lesions, 0.3), (_enlarged, 0.45), (_grainy, 0.3)):
+    for change, chance in ((_other_contrast, 0.2), (_with_lesions, 0.5), (_enlarged, 0.45), (_grainy, 0.3)):
         if rng.random() < chance:
             block = change(block, rng)
     return block.clamp(0, BRIGHTEST)
@@ -33,12 +33,14 @@ def _other_contrast(block: Tensor, rng: np.random.Generator) -> Tensor:
 def _with_lesions(block: Tensor, rng: np.random.Generator) -> Tensor:
     """A prior that had seen none would take them for errors of the fit."""
     voxels, reach = block.numpy().copy(), int(1.3 * LESION_RADII_MM[1]) + 1
-    for centre in rng.uniform(reach, len(voxels) - reach, (rng.integers(2, 12), 3)):
+    for centre in rng.uniform(reach, len(voxels) - reach, (rng.integers(4, 24), 3)):
         box = tuple(slice(int(at) - reach, int(at) + reach + 1) for at in centre)
         if voxels[box].mean() > 2 * TISSUE_LEVEL:
             radii_mm = np.exp(rng.uniform(*np.log(LESION_RADII_MM))) * rng.uniform(0.75, 1.3, 3)
             share = filled_share(np.mgrid[box].reshape(3, -1) - centre[:, None], radii_mm)
-            voxels[box] += share.reshape(voxels[box].shape) * (rng.uniform(0, 1.1) - voxels[box])
+            # Some replace the tissue, and some let its texture show through.
+            covered = voxels[box] if rng.random() < 0.5 else voxels[box].mean()
+            voxels[box] += share.reshape(voxels[box].shape) * (rng.uniform(0, 1.1) - covered)
     return torch.from_numpy(voxels)
 
 
