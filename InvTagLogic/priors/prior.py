@@ -26,12 +26,14 @@ from .weights_file import load_network
 SHIPPED = Path(__file__).parent / "weights"
 TILE_SIDE, FRUGAL_TILE_SIDE, TILE_OVERLAP = 256, 64, 16
 MOST_GUIDED_VOXELS = 4_500_000
+MIRRORINGS = ((0, 1), (0, 2), (1, 2), ())
+"""Any two differ along two axes."""
 LOCAL_MEAN_VOXELS = 2.0
 BYTES_PER_VOXEL = 600
 """Four times what the network takes, which leaves room for the solver."""
 
-Apply = Callable[[Tensor, Tensor], Tensor]
-"""A network, on a batch of one tile and its noise level."""
+Apply = Callable[[Tensor], Tensor]
+"""A network, on a batch of one tile."""
 
 
 class Prior(Protocol):
@@ -66,19 +68,21 @@ class DiffusionPrior:
         self._network, self._precision, self._side = network.to(device), fast_precision(device), tile_side
 
     def denoise(self, noisy: Tensor, sigma: float) -> Tensor:
-        return self._tiled(lambda tile, level: self._network(tile, level, self._precision), noisy[None], sigma)[0]
+        level, bits = noisy.new_full((1,), sigma), random.Random(sigma).getrandbits(3)
+        mirrored = [axis for axis in range(3) if bits >> axis & 1]
+        return self._tiled(lambda tile: self._network(tile, level, self._precision), noisy[None], mirrored)[0]
 
     def _tile_counts(self, shape: Sequence[int]) -> list[int]:
         return [1 if n <= self._side else -(-n // (self._side - 2 * self._overlap)) for n in shape]
 
-    def _tiled(self, apply: Apply, volumes: Tensor, sigma: float) -> Tensor:
+    def _tiled(self, apply: Apply, volumes: Tensor, mirrored: Sequence[int]) -> Tensor:
         counts = self._tile_counts(volumes.shape[1:])
         if max(counts) == 1:
-            return self._whole(apply, volumes, sigma)
+            return self._whole(apply, volumes, mirrored)
         outputs = None
         for parts in product(*map(self._spans, volumes.shape[1:], counts)):
             taken, kept, placed = ((slice(None), *spans) for spans in zip(*parts, strict=True))
-            tile = self._whole(apply, volumes[taken], sigma)[kept]
+            tile = self._whole(apply, volumes[taken], mirrored)[kept]
             outputs = tile.new_empty(len(tile), *volumes.shape[1:]) if outputs is None else outputs
             outputs[placed] = tile
         assert outputs is not None
@@ -94,14 +98,13 @@ class DiffusionPrior:
             spans.append((slice(first, start + length + self._overlap), kept, slice(start, start + length)))
         return spans
 
-    def _whole(self, apply: Apply, volumes: Tensor, sigma: float) -> Tensor:
+    def _whole(self, apply: Apply, volumes: Tensor, mirrored: Sequence[int]) -> Tensor:
         # The network leaves a faint lattice, which would add up over a sampler's steps if it always lay the same way.
-        mirrored = [1 + axis for axis in range(3) if random.Random(sigma).getrandbits(3) >> axis & 1]
-        shape, batch = volumes.shape[1:], volumes.flip(mirrored)[None]
+        flipped = [1 + axis for axis in mirrored]
+        shape, batch = volumes.shape[1:], volumes.flip(flipped)[None]
         padding = [side for n in reversed(shape) for side in (0, -n % self._network.size_multiple)]
         batch = F.pad(batch, padding, "replicate") if any(padding) else batch
-        outputs = apply(batch, torch.full((1,), sigma, device=volumes.device))[0]
-        return outputs[(slice(None), *(slice(n) for n in shape))].flip(mirrored)
+        return apply(batch)[0][(slice(None), *(slice(n) for n in shape))].flip(flipped)
 
 
 class GuidedPrior(DiffusionPrior):
@@ -116,16 +119,16 @@ class GuidedPrior(DiffusionPrior):
         counts[longest] *= math.ceil(math.prod(shape) / math.prod(counts) / MOST_GUIDED_VOXELS)
         return counts
 
-    def restore(self, guidance: Guidance, sigma: float) -> tuple[Tensor, Tensor]:
-        """The anatomy's mean and standard deviation, given a fit to the scans."""
+    def restore(self, guidance: Guidance, sigma: float, number: int = 0) -> tuple[Tensor, Tensor]:
+        """The anatomy's mean and standard deviation, given the fit to the scans in a round of this `number`."""
         order = guidance.sharpest_first()
-        turned = guidance.turned(order)
+        turned, level = guidance.turned(order), guidance.volumes.new_full((1,), sigma)
 
-        def apply(tile: Tensor, level: Tensor) -> Tensor:
+        def apply(tile: Tensor) -> Tensor:
             return torch.cat(self._network.restore(tile, turned.firmness[None], level, self._precision), dim=1)
 
-        back = [order.index(axis) for axis in range(3)]
-        mean, error = (volume.permute(back).contiguous() for volume in self._tiled(apply, turned.volumes, sigma))
+        back, mirrored = [order.index(axis) for axis in range(3)], MIRRORINGS[number % len(MIRRORINGS)]
+        mean, error = (volume.permute(back).contiguous() for volume in self._tiled(apply, turned.volumes, mirrored))
         return mean, error
 
 

@@ -25,6 +25,8 @@ STEPS_PER_BLOCK, VALIDATION_STEPS = 7, 28
 DENOISED_SIDE, DENOISING_WEIGHT, ERROR_WEIGHT = 32, 0.4, 0.1
 RATE_SHARE = 0.6
 """Of the learning rate from scratch."""
+LESION_WEIGHT = 5.0
+"""Of a voxel in or beside a lesion. Those are few, and a plain mean square would spend little on their edges."""
 LEAST_ERROR = 0.008
 """Each example counts by its gain in dB. One that is nearly all air would otherwise count for most."""
 
@@ -36,6 +38,7 @@ class Example:
     truth: Tensor
     mean_square_error: float
     """Of the network that was in the solver at the time."""
+    lesions: Tensor | None = None
 
 
 Rehearse = Callable[[Tensor, GuidedPrior, np.random.Generator], list[Example]]
@@ -76,8 +79,11 @@ class Tuning(Training):
     @torch.no_grad()
     def _solved(self, source: PatchSource, steps: int, rng: np.random.Generator) -> list[Example]:
         prior, side = GuidedPrior(self.network, self._device), self._settings.patch + BLOCK_MARGIN
-        blocks = (varied(source.batch(1, side, rng)[0, 0], rng) for _ in range(-(-steps // STEPS_PER_BLOCK)))
-        return [example for block in blocks for example in self._rehearse(block.to(self._device), prior, rng)]
+        examples = []
+        for _ in range(-(-steps // STEPS_PER_BLOCK)):
+            block, lesions = (part.to(self._device) for part in varied(source.batch(1, side, rng)[0, 0], rng))
+            examples += [replace(example, lesions=lesions) for example in self._rehearse(block, prior, rng)]
+        return examples
 
     def _take_step(self) -> None:
         if self.step % training.CHECKPOINT_EVERY == 0:
@@ -92,13 +98,14 @@ class Tuning(Training):
         examples = [pool[n] for n in rng.integers(len(pool), size=self._settings.batch)]
         cuts, firmness = (torch.stack(parts) for parts in zip(*(_cut(one, size, rng) for one in examples), strict=True))
         sigma = cuts.new_tensor([one.sigma for one in examples])
-        mean, error = self.network.restore(cuts[:, 1:], firmness, sigma, self._precision)
+        mean, error = self.network.restore(cuts[:, 2:], firmness, sigma, self._precision)
         squares = (mean - cuts[:, :1]).square()
         scales = cuts.new_tensor([one.mean_square_error + LEAST_ERROR**2 for one in examples])
         surprise = (squares.detach() / error**2 / 2 + error.log()).mean()
         clean = source.batch(1, min(size, DENOISED_SIDE), rng).to(self._device)
         denoising = denoising_loss(self.network, clean, rng, self._precision)
-        return (squares.mean((1, 2, 3, 4)) / scales).mean() + ERROR_WEIGHT * surprise + DENOISING_WEIGHT * denoising
+        weighted = (squares * (1 + (LESION_WEIGHT - 1) * cuts[:, 1:2])).mean((1, 2, 3, 4))
+        return (weighted / scales).mean() + ERROR_WEIGHT * surprise + DENOISING_WEIGHT * denoising
 
     def _validation_loss(self) -> float:
         """The RMS error that the solver leaves, as a geometric mean over scans and rounds."""
@@ -107,9 +114,10 @@ class Tuning(Training):
 
 
 def _cut(example: Example, size: int, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
-    """A mirrored patch of the truth and the guidance's volumes, and its firmness, turned as the prior turns them."""
+    """A mirrored patch of the truth, its lesions and the guidance, and the firmness, turned as the prior turns them."""
     order = example.guidance.sharpest_first()
     guidance = example.guidance.turned(order)
     box = (slice(None), *(slice(corner, corner + size) for corner in rng.integers(BLOCK_MARGIN + 1, size=3)))
-    volumes = torch.cat([example.truth.permute(order)[None][box], guidance.volumes[box]])
+    known = example.truth, 0 * example.truth if example.lesions is None else example.lesions
+    volumes = torch.cat([*(volume.permute(order)[None][box] for volume in known), guidance.volumes[box]])
     return volumes.flip([axis for axis in (1, 2, 3) if rng.random() < 0.5]), guidance.firmness

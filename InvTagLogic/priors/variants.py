@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 import torch
+from scipy import ndimage
 from torch import Tensor
 
 from ..physics.matrices import spline_matrix
@@ -11,17 +12,18 @@ from ..physics.separable import Separable
 from .ellipsoids import filled_share
 from .patches import TISSUE_LEVEL
 
-LESION_RADII_MM = (1.0, 5.0)
+LESION_RADII_MM = (1.0, 4.0)
 BRIGHTEST = 1.25
 """The solver scales the scans so that little anatomy is brighter."""
 
 
-def varied(block: Tensor, rng: np.random.Generator) -> Tensor:
-    """A variant of a cube of anatomy on the CPU."""
-    for change, chance in ((_other_contrast, 0.2), (_with_lesions, 0.5), (_enlarged, 0.45), (_grainy, 0.3)):
+def varied(block: Tensor, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
+    """A variant of a cube of anatomy on the CPU, and 1 in and beside its lesions."""
+    for change, chance in ((_other_contrast, 0.2), (_enlarged, 0.45), (_grainy, 0.3)):
         if rng.random() < chance:
             block = change(block, rng)
-    return block.clamp(0, BRIGHTEST)
+    planted = _with_lesions(block, rng) if rng.random() < 0.5 else block
+    return planted.clamp(0, BRIGHTEST), torch.from_numpy(ndimage.binary_dilation((planted != block).numpy())).float()
 
 
 def _other_contrast(block: Tensor, rng: np.random.Generator) -> Tensor:
@@ -33,7 +35,7 @@ def _other_contrast(block: Tensor, rng: np.random.Generator) -> Tensor:
 def _with_lesions(block: Tensor, rng: np.random.Generator) -> Tensor:
     """A prior that had seen none would take them for errors of the fit."""
     voxels, reach = block.numpy().copy(), int(1.3 * LESION_RADII_MM[1]) + 1
-    for centre in rng.uniform(reach, len(voxels) - reach, (rng.integers(4, 24), 3)):
+    for centre in rng.uniform(reach, len(voxels) - reach, (rng.integers(6, 36), 3)):
         box = tuple(slice(int(at) - reach, int(at) + reach + 1) for at in centre)
         if voxels[box].mean() > 2 * TISSUE_LEVEL:
             radii_mm = np.exp(rng.uniform(*np.log(LESION_RADII_MM))) * rng.uniform(0.75, 1.3, 3)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ...optim.subspace import Subspace
 from ...physics.forward import ForwardModel
-from ...priors.guidance import Guidance
+from ...priors.guidance import MOST_PULL, TYPICAL_HINT, Guidance
 from ...priors.prior import GuidedPrior, Prior
 from .likelihood import DataTerm
 from .preconditioner import fineness
@@ -21,6 +21,8 @@ Report = Callable[[float], None]
 RELINEARISE_EVERY = 3
 """Rounds. The scans' signs and noise floor change slowly with the anatomy, and renewing them costs a pass."""
 KEPT_DIRECTIONS = 8
+LAST_STEP = 0.6
+"""Along the last search direction. A line search finds 0.4 to 0.8, and would cost another pass."""
 LEAST_EASED_SIDE = 16
 """Along a shorter side the faces are so much of the volume that the cosines do account for them."""
 SEEN_CURVATURE = 0.02
@@ -105,35 +107,37 @@ class GuidedSampler:
         self, data: DataTerm, prior: Prior, start: Tensor, generator: torch.Generator, report: Report
     ) -> Tensor:
         assert isinstance(prior, GuidedPrior)
-        fit = _Fit(data, start, sum(self.steps) + self.steps[-1])
-        anatomy = self._last(self._rounds(fit, prior, start, len(self.steps) + 1), report)[0]
-        # The scans have the last word, which gives small lesions back the contrast that a posterior mean takes.
-        fit.improve(anatomy, self.prior_weight / self.sigmas[1] ** 2, self.damping[1], self.steps[-1])
-        return fit.anatomy
+        fit = _Fit(data, start, sum(self.steps))
+        fit.move_to(self._last(self._rounds(fit, prior), report)[0])
+        # The scans have the last word, which gives faint lesions back some of the contrast that a posterior mean takes.
+        pull = fit.pull(fit.anatomy, self.prior_weight / self.sigmas[1] ** 2, self.damping[1])
+        return pull.clamp_(-MOST_PULL * TYPICAL_HINT, MOST_PULL * TYPICAL_HINT).mul_(LAST_STEP).add_(fit.anatomy)
 
     def mean_and_error(self, data: DataTerm, prior: GuidedPrior, start: Tensor, report: Report) -> tuple[Tensor, ...]:
         return self._last(self.rounds(data, prior, start), report)
 
     def rounds(self, data: DataTerm, prior: GuidedPrior, start: Tensor) -> Iterator[Round]:
-        return self._rounds(_Fit(data, start, sum(self.steps)), prior, start, len(self.steps))
+        return self._rounds(_Fit(data, start, sum(self.steps)), prior)
 
     def _last(self, rounds: Iterator[Round], report: Report) -> tuple[Tensor, ...]:
         for number in range(1, len(self.steps)):
             next(rounds)  # not kept, so that its volumes are freed before the next are made
-            report(number / (len(self.steps) + 1))
+            report(number / len(self.steps))
         last = next(rounds)
-        report(len(self.steps) / (len(self.steps) + 1))
         return last.anatomy, last.error
 
-    def _rounds(self, fit: _Fit, prior: GuidedPrior, anatomy: Tensor, levels: int) -> Iterator[Round]:
-        """The rounds take the first of so many noise levels."""
-        sigmas, dampings = (np.geomspace(*ends, levels).tolist() for ends in (self.sigmas, self.damping))
-        for sigma, damping, steps in zip(sigmas, dampings, self.steps, strict=False):
+    def _rounds(self, fit: _Fit, prior: GuidedPrior) -> Iterator[Round]:
+        anatomy = fit.anatomy
+        # It stops one level short, since a fit that is held more firmly costs small lesions their contrast.
+        sigmas, dampings = (
+            np.geomspace(*ends, len(self.steps), False).tolist() for ends in (self.sigmas, self.damping)
+        )
+        for number, (sigma, damping, steps) in enumerate(zip(sigmas, dampings, self.steps, strict=True)):
             stiffness = self.prior_weight / sigma**2
             fit.improve(anatomy, stiffness, damping, steps)
             guidance = fit.guidance(anatomy, stiffness, damping)
             del anatomy
-            anatomy, error = prior.restore(guidance, sigma)
+            anatomy, error = prior.restore(guidance, sigma, number)
             yield Round(guidance, sigma, anatomy, error)
             del guidance, error
 
@@ -145,24 +149,32 @@ class _Fit:
         self._data, self._subspace = data, Subspace(start, min(KEPT_DIRECTIONS, steps))
         self.anatomy, self._descent = start, data.descent(start)
 
+    def move_to(self, anatomy: Tensor) -> None:
+        if anatomy is self.anatomy:
+            return
+        if self._data.is_linear:  # an update needs no scans, and only thinned samples
+            self._descent -= self._data.normal(anatomy - self.anatomy)
+        else:
+            self._descent = self._data.descent(anatomy)
+        self.anatomy = anatomy
+
+    def pull(self, start: Tensor, stiffness: float, damping: float) -> Tensor:
+        """The next search direction. It costs no pass over the scans."""
+        return _preconditioned(self._data, self._residual(start, stiffness), _diagonal(self._data, damping, stiffness))
+
     def improve(self, start: Tensor, stiffness: float, damping: float, steps: int) -> None:
         """Some steps from `start` towards argmin ½ Σ w (g - A a)² + ½ stiffness |a - start|²."""
         data, subspace = self._data, self._subspace
-        if start is not self.anatomy:
-            # The update needs no scans, and only thinned samples.
-            is_updated = data.is_linear
-            self._descent = self._descent.sub_(data.normal(start - self.anatomy)) if is_updated else data.descent(start)
+        self.move_to(start)
         self.anatomy = start.clone()
         subspace.step(self.anatomy, self._descent, self._descent, stiffness)
         for _ in range(steps):
-            direction = _preconditioned(data, self._residual(start, stiffness), _diagonal(data, damping, stiffness))
+            direction = self.pull(start, stiffness, damping)
             subspace.add(direction, data.normal(direction))
             subspace.step(self.anatomy, self._descent, self._residual(start, stiffness), stiffness)
 
     def guidance(self, start: Tensor, stiffness: float, damping: float) -> Guidance:
-        data, fitted = self._data, self.anatomy
-        # The next direction costs no pass over the scans: the network judges how far to follow it.
-        pull = _preconditioned(data, self._residual(start, stiffness), _diagonal(data, damping, stiffness))
+        data, fitted, pull = self._data, self.anatomy, self.pull(start, stiffness, damping)
         seen = (data.curvature / (SEEN_CURVATURE * data.curvature.max())).square_().add_(1)
         return Guidance.of(fitted, pull, fitted - start, data.cosine.H(data.cosine(fitted).div_(seen)), data.curvature)
 

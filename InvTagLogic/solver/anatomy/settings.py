@@ -8,7 +8,7 @@ class AnatomySettings:
     first_rounds: int = 3
     """Of three least-squares steps each, for the anatomy of the first frame."""
     refit_rounds: int = 6
-    """Of least-squares steps and one denoising each, for the anatomy of all frames. A tuned prior takes half."""
+    """Of least-squares steps and one denoising each, for the anatomy of all frames. A tuned prior halves both."""
     refit_steps: int = 2
     first_sigma: float = 0.09
     last_sigma: float = 0.05
@@ -18,5 +18,5 @@ class AnatomySettings:
 
     @property
     def guided_steps(self) -> tuple[int, ...]:
-        """The least-squares steps in each round with a tuned prior. Later rounds start near their end."""
-        return (self.refit_steps, *[(self.refit_steps + 1) // 2] * ((self.refit_rounds - 1) // 2))
+        """The least-squares steps in each round with a tuned prior."""
+        return ((self.refit_steps + 1) // 2,) * ((self.refit_rounds + 1) // 2)

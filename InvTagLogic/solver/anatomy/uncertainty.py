@@ -19,7 +19,7 @@ SIGMAS = (0.25, 0.14, 0.08, 0.045, 0.025)
 POOLING_VOXELS = 1.2
 """Neighbours stand in for more samples."""
 STATED_POOLING_VOXELS = 0.6
-"""The network states one error for each block of 2 x 2 x 2 voxels. This hides their edges."""
+"""The distance between two estimates is but one draw of their error."""
 ANATOMY_SCALE = 1.55
 """The approximation is too sure of itself by this factor, as measured on simulated crops of 96 mm."""
 LEAST_NOISE = 0.01

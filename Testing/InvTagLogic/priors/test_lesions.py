@@ -65,11 +65,11 @@ def kept_contrasts(truth, voxels):
     return np.array(shares)
 
 
-def test_bright_and_dark_lesions_keep_their_contrast_nearly_as_well_as_under_total_variation(solved):
+def test_bright_and_dark_lesions_keep_their_contrast_as_well_as_under_total_variation(solved):
     truth, found = solved
     head, tv = (kept_contrasts(truth, found[prior]) for prior in ("head", "tv"))
     assert head[:4].min() > 0.8 and head[4:].min() > 0.6 and head.max() < 1.1
-    assert head[:4].mean() > tv[:4].mean() - 0.02
+    assert head[:4].mean() > tv[:4].mean()
 
 
 def test_no_lesion_appears(solved):
@@ -83,7 +83,7 @@ def test_no_lesion_appears(solved):
 def test_the_prior_is_nearer_the_truth_than_total_variation(solved):
     truth, found = solved
     head, tv = (np.mean((found[prior] - truth.voxels) ** 2) for prior in ("head", "tv"))
-    assert 10 * np.log10(tv / head) > 0.6
+    assert 10 * np.log10(tv / head) > 0.7
 
 
 def test_a_fit_is_restored_alike_in_tiles_and_with_its_axes_in_another_order():
