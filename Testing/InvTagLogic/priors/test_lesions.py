@@ -95,3 +95,9 @@ def test_a_fit_is_restored_alike_in_tiles_and_with_its_axes_in_another_order():
     assert (tiled.restore(guidance, 0.07)[0] - mean).std() < 0.5 * (mean - fitted).std()
     turned = whole.restore(guidance.turned([1, 2, 0]), 0.07)
     torch.testing.assert_close(turned, (mean.permute(1, 2, 0), error.permute(1, 2, 0)))
+
+
+def test_air_stays_air():
+    prior = GuidedPrior(load_network(SHIPPED / "head.safetensors"), torch.device("cpu"))
+    mean, _ = prior.restore(Guidance(torch.zeros(4, 40, 40, 40), torch.ones(3)), 0.06)
+    assert mean[12:-12, 12:-12, 12:-12].mean() < 3e-4
