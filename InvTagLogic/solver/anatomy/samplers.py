@@ -21,7 +21,7 @@ Report = Callable[[float], None]
 RELINEARISE_EVERY = 3
 """Rounds. The scans' signs and noise floor change slowly with the anatomy, and renewing them costs a pass."""
 KEPT_DIRECTIONS = 8
-LAST_STEP = 0.6
+LAST_STEP = 0.5
 """Along the last search direction. A line search finds 0.4 to 0.8, and would cost another pass."""
 LEAST_EASED_SIDE = 16
 """Along a shorter side the faces are so much of the volume that the cosines do account for them."""
