@@ -41,15 +41,18 @@ class ScanReader(Protocol):
     def read_within(self, model: ForwardModel, frame: int, series: int) -> Tensor: ...
 
 
-def first_anatomy(run: Run, frame: int) -> Update:
-    sampler, prior = first_sampler(run.estimate, run.prior, run.preset)
+def first_anatomy(run: Run, frame: int, clears_air: bool = True) -> Update:
+    sampler, prior = first_sampler(run.estimate, run.prior, run.preset, clears_air)
     return sampled(run, sampler, prior, [0], low_pass_mean(run.scans, run.estimate.model))
 
 
-def first_sampler(estimate: Estimate, prior: Prior, settings: AnatomySettings) -> tuple[Sampler, Prior]:
+def first_sampler(
+    estimate: Estimate, prior: Prior, settings: AnatomySettings, clears_air: bool = True
+) -> tuple[Sampler, Prior]:
     """Least squares on the first frame, stopped early. Tracking needs no more, unless the scans are noisy."""
     noise = max(series.noise for series in estimate.calibration.series)
-    prior, sigmas = (prior, (4 * noise, 2.5 * noise)) if noise > NOISY else (NonNegative(1.5 * noise), (0.3, 0.06))
+    plain = NonNegative(1.5 * noise * clears_air)
+    prior, sigmas = (prior, (4 * noise, 2.5 * noise)) if noise > NOISY else (plain, (0.3, 0.06))
     return SplittingSampler(sigmas, FIRST_DAMPING, settings.first_rounds, steps=3, prior_weight=0.1), prior
 
 

@@ -31,7 +31,8 @@ def refine_tags(run: Run, frame: int) -> Update:
     trial = replace(run, estimate=Estimate(run.device), report=lambda share: None)
     for _ in range(ROUNDS):
         trial.estimate.apply(Update(calibration=known), 0)
-        trial.estimate.apply(first_anatomy(trial, 0), 0)
+        # What a filter took from the anatomy would stay in the residual, and pass for a bend.
+        trial.estimate.apply(first_anatomy(trial, 0, clears_air=False), 0)
         model, anatomy = trial.estimate.model, trial.estimate.anatomy
         assert anatomy is not None
         operator = model.frame()

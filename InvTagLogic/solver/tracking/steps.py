@@ -13,7 +13,8 @@ from ...motion.model import Iterate, MotionModel
 from ...physics.separable import as_tensor
 from ...physics.slabs import side_by_side
 from ...physics.tags import Fading
-from ..estimate import Update
+from ...priors.total_variation import TotalVariation
+from ..estimate import Estimate, Update
 from ..run import Run
 from ..scans import Scans
 from ..warm_start import earlier_motion
@@ -74,12 +75,22 @@ def retrack(run: Run, frame: int) -> Update:
     pairs = zip(run.estimate.frames[frame].fading, run.estimate.calibration.series, strict=True)
     if all(fading.contrast * series.gain > CLEAR_TAGS * series.noise for fading, series in pairs):
         return Update()
-    trial = replace(run, estimate=copy(run.estimate), report=lambda share: None)
+    trial = replace(run, estimate=copy(run.estimate.kept(_with_smoothed_anatomy)), report=lambda share: None)
     trial.estimate.frames = dict(run.estimate.frames)
-    term = IntensityTerm(run.scans, run.estimate, run.preset, frame)
+    term = IntensityTerm(run.scans, trial.estimate, run.preset, frame)
     term.remove_shading(run.estimate.origins_mm(frame), run.estimate.frames[frame].fading)
     trial.estimate.apply(_tracked(trial, frame, term), frame)
     return _refined(trial, frame, term)
+
+
+def _with_smoothed_anatomy(estimate: Estimate) -> Estimate:
+    """Texture as faint as the noise is partly that noise, which would hold each frame to the motion that it had."""
+    assert estimate.anatomy is not None
+    noise = float(np.mean([series.noise for series in estimate.calibration.series]))
+    smoothed = Estimate(estimate.device)
+    smoothed.calibration, smoothed.model = estimate.calibration, estimate.model
+    smoothed.anatomy = TotalVariation().denoise(estimate.anatomy, noise)
+    return smoothed
 
 
 def _best(
