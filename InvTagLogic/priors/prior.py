@@ -28,7 +28,7 @@ TILE_SIDE, FRUGAL_TILE_SIDE, TILE_OVERLAP = 256, 64, 16
 MOST_GUIDED_VOXELS = 4_500_000
 MIRRORINGS = ((0, 1), (0, 2), (1, 2), ())
 """Any two differ along two axes."""
-BLANK_SIDE, BLANK_MIDDLE = 32, slice(12, 20)
+BLANK_SIDE, BLANK_MIDDLE = 32, (slice(12, 20),) * 3
 LOCAL_MEAN_VOXELS = 2.0
 BYTES_PER_VOXEL = 600
 """Four times what the network takes, which leaves room for the solver."""
@@ -131,8 +131,8 @@ class GuidedPrior(DiffusionPrior):
         back, mirrored = [order.index(axis) for axis in range(3)], MIRRORINGS[number % len(MIRRORINGS)]
         mean, error = (volume.permute(back).contiguous() for volume in self._tiled(apply, turned.volumes, mirrored))
         # Training heads have noise in their air, and magnitude scans could not take such a haze back.
-        haze = apply(turned.volumes.new_zeros(1, len(turned.volumes), *[BLANK_SIDE] * 3))[0, 0, *[BLANK_MIDDLE] * 3]
-        return mean.sub_(haze.mean().clamp(min=0)), error
+        haze = apply(turned.volumes.new_zeros(1, len(turned.volumes), *[BLANK_SIDE] * 3))[0, 0]
+        return mean.sub_(haze[BLANK_MIDDLE].mean().clamp(min=0)), error
 
 
 def load_prior(name_or_file: str | Path, device: torch.device, is_frugal: bool = False) -> Prior:
