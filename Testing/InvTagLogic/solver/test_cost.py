@@ -14,9 +14,9 @@ def study_of(shape, spacing_mm, frames):
 @pytest.mark.parametrize(
     ("shape", "spacing_mm", "frames", "preset", "measured_seconds", "measured_gb"),
     [
-        ((192, 224, 192), (1, 1, 1), 6, "standard", 80, 2.3),
-        ((192, 224, 192), (1, 1, 1), 6, "preview", 24, 1.4),
-        ((96, 96, 96), (1, 1, 1), 6, "standard", 20, 0.74),
+        ((192, 224, 192), (1, 1, 1), 6, "standard", 67, 2.3),
+        ((192, 224, 192), (1, 1, 1), 6, "preview", 21, 1.4),
+        ((96, 96, 96), (1, 1, 1), 6, "standard", 24, 0.74),
         ((96, 96, 96), (1, 1, 1), 6, "preview", 10, 0.62),
         ((64, 64, 64), (1, 1, 1), 60, "standard", 50, 0.8),
         ((256, 256, 1), (1.367, 1.367, 6), 20, "standard", 14, 0.6),
